@@ -35,12 +35,15 @@ type Deps struct {
 	PolicyFaults func() []string
 }
 
-type service struct{ Deps }
+type service struct {
+	adminv1connect.UnimplementedAdminServiceHandler
+	Deps
+}
 
 // Mount serves the services and gRPC reflection, all behind deps.Guard.
 func Mount(mux *http.ServeMux, deps Deps) {
 	mount := func(path string, handler http.Handler) { mux.Handle(path, deps.Guard(curlFriendly(handler))) }
-	s := &service{deps}
+	s := &service{Deps: deps}
 	mount(adminv1connect.NewAdminServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 	_, roomy := adminv1connect.NewAdminServiceHandler(s, handlerOptions(deps.Logger, maxImportBytes))
 	mount(adminv1connect.AdminServiceImportAccountsProcedure, roomy)

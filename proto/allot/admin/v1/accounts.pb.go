@@ -261,7 +261,17 @@ type UpdateAccountRequest struct {
 	// Limits whose override is removed.
 	UnsetOverrides []string `protobuf:"bytes,5,rep,name=unset_overrides,json=unsetOverrides,proto3" json:"unset_overrides,omitempty"`
 	// Unchanged if absent.
-	Name          *string `protobuf:"bytes,6,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	Name *string `protobuf:"bytes,6,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	// Removes every override of the account that `overrides` does not set.
+	ClearOverrides bool `protobuf:"varint,7,opt,name=clear_overrides,json=clearOverrides,proto3" json:"clear_overrides,omitempty"`
+	// Prices all usage of the open periods on the new terms, and not only what follows.
+	Reprice bool `protobuf:"varint,8,opt,name=reprice,proto3" json:"reprice,omitempty"`
+	// Either of these schedules the change. `at` must be in the future. The period
+	// is that of the account's longest quota, and the change follows its end if that moves.
+	At          *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=at,proto3" json:"at,omitempty"`
+	AtPeriodEnd bool                   `protobuf:"varint,10,opt,name=at_period_end,json=atPeriodEnd,proto3" json:"at_period_end,omitempty"`
+	// Works out the answer, and changes nothing.
+	DryRun        bool `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -338,9 +348,48 @@ func (x *UpdateAccountRequest) GetName() string {
 	return ""
 }
 
+func (x *UpdateAccountRequest) GetClearOverrides() bool {
+	if x != nil {
+		return x.ClearOverrides
+	}
+	return false
+}
+
+func (x *UpdateAccountRequest) GetReprice() bool {
+	if x != nil {
+		return x.Reprice
+	}
+	return false
+}
+
+func (x *UpdateAccountRequest) GetAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.At
+	}
+	return nil
+}
+
+func (x *UpdateAccountRequest) GetAtPeriodEnd() bool {
+	if x != nil {
+		return x.AtPeriodEnd
+	}
+	return false
+}
+
+func (x *UpdateAccountRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
 type UpdateAccountResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Account       *Account               `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The account after the call. A dry run gives it as the change would leave it.
+	Account *Account      `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	Effect  *ChangeEffect `protobuf:"bytes,2,opt,name=effect,proto3" json:"effect,omitempty"`
+	// Set if the change was scheduled, or in a dry run would be.
+	Scheduled     *ScheduledChange `protobuf:"bytes,3,opt,name=scheduled,proto3" json:"scheduled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -382,6 +431,478 @@ func (x *UpdateAccountResponse) GetAccount() *Account {
 	return nil
 }
 
+func (x *UpdateAccountResponse) GetEffect() *ChangeEffect {
+	if x != nil {
+		return x.Effect
+	}
+	return nil
+}
+
+func (x *UpdateAccountResponse) GetScheduled() *ScheduledChange {
+	if x != nil {
+		return x.Scheduled
+	}
+	return nil
+}
+
+// ChangeEffect is what a change does to an account at the moment when it takes
+// effect. For a scheduled change, it assumes that no more is used until then.
+type ChangeEffect struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The counters, as GetUsage gives them, but without the use of rate limits.
+	LimitsBefore []*Counter `protobuf:"bytes,1,rep,name=limits_before,json=limitsBefore,proto3" json:"limits_before,omitempty"`
+	LimitsAfter  []*Counter `protobuf:"bytes,2,rep,name=limits_after,json=limitsAfter,proto3" json:"limits_after,omitempty"`
+	// What the periods that are open now have come to, in each currency.
+	OwedBefore []*Money `protobuf:"bytes,3,rep,name=owed_before,json=owedBefore,proto3" json:"owed_before,omitempty"`
+	OwedAfter  []*Money `protobuf:"bytes,4,rep,name=owed_after,json=owedAfter,proto3" json:"owed_after,omitempty"`
+	// The overrides that outlast a change of plan, and so replace the new plan's maximums.
+	KeptOverrides []*KeptOverride `protobuf:"bytes,5,rep,name=kept_overrides,json=keptOverrides,proto3" json:"kept_overrides,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeEffect) Reset() {
+	*x = ChangeEffect{}
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeEffect) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeEffect) ProtoMessage() {}
+
+func (x *ChangeEffect) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeEffect.ProtoReflect.Descriptor instead.
+func (*ChangeEffect) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ChangeEffect) GetLimitsBefore() []*Counter {
+	if x != nil {
+		return x.LimitsBefore
+	}
+	return nil
+}
+
+func (x *ChangeEffect) GetLimitsAfter() []*Counter {
+	if x != nil {
+		return x.LimitsAfter
+	}
+	return nil
+}
+
+func (x *ChangeEffect) GetOwedBefore() []*Money {
+	if x != nil {
+		return x.OwedBefore
+	}
+	return nil
+}
+
+func (x *ChangeEffect) GetOwedAfter() []*Money {
+	if x != nil {
+		return x.OwedAfter
+	}
+	return nil
+}
+
+func (x *ChangeEffect) GetKeptOverrides() []*KeptOverride {
+	if x != nil {
+		return x.KeptOverrides
+	}
+	return nil
+}
+
+// KeptOverride is an override that a change of plan left in place.
+type KeptOverride struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Limit string                 `protobuf:"bytes,1,opt,name=limit,proto3" json:"limit,omitempty"`
+	// Empty for an override of the account.
+	KeyId string `protobuf:"bytes,2,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	Max   string `protobuf:"bytes,3,opt,name=max,proto3" json:"max,omitempty"`
+	// What the new plan would give without it.
+	PlanMax       string `protobuf:"bytes,4,opt,name=plan_max,json=planMax,proto3" json:"plan_max,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeptOverride) Reset() {
+	*x = KeptOverride{}
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeptOverride) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeptOverride) ProtoMessage() {}
+
+func (x *KeptOverride) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeptOverride.ProtoReflect.Descriptor instead.
+func (*KeptOverride) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *KeptOverride) GetLimit() string {
+	if x != nil {
+		return x.Limit
+	}
+	return ""
+}
+
+func (x *KeptOverride) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
+}
+
+func (x *KeptOverride) GetMax() string {
+	if x != nil {
+		return x.Max
+	}
+	return ""
+}
+
+func (x *KeptOverride) GetPlanMax() string {
+	if x != nil {
+		return x.PlanMax
+	}
+	return ""
+}
+
+// ScheduledChange is an update of an account that waits for its time.
+type ScheduledChange struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Unique within the account. Zero in a dry run.
+	Id          int64                  `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Account     string                 `protobuf:"bytes,2,opt,name=account,proto3" json:"account,omitempty"`
+	At          *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=at,proto3" json:"at,omitempty"`
+	AtPeriodEnd bool                   `protobuf:"varint,4,opt,name=at_period_end,json=atPeriodEnd,proto3" json:"at_period_end,omitempty"`
+	// The change in words, such as "plan: free".
+	Description string `protobuf:"bytes,5,opt,name=description,proto3" json:"description,omitempty"`
+	Actor       string `protobuf:"bytes,6,opt,name=actor,proto3" json:"actor,omitempty"`
+	// Why it could not be made when it fell due. It then changed nothing, and is
+	// listed until it is cancelled.
+	Failure       string `protobuf:"bytes,7,opt,name=failure,proto3" json:"failure,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ScheduledChange) Reset() {
+	*x = ScheduledChange{}
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ScheduledChange) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ScheduledChange) ProtoMessage() {}
+
+func (x *ScheduledChange) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ScheduledChange.ProtoReflect.Descriptor instead.
+func (*ScheduledChange) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ScheduledChange) GetId() int64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *ScheduledChange) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *ScheduledChange) GetAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.At
+	}
+	return nil
+}
+
+func (x *ScheduledChange) GetAtPeriodEnd() bool {
+	if x != nil {
+		return x.AtPeriodEnd
+	}
+	return false
+}
+
+func (x *ScheduledChange) GetDescription() string {
+	if x != nil {
+		return x.Description
+	}
+	return ""
+}
+
+func (x *ScheduledChange) GetActor() string {
+	if x != nil {
+		return x.Actor
+	}
+	return ""
+}
+
+func (x *ScheduledChange) GetFailure() string {
+	if x != nil {
+		return x.Failure
+	}
+	return ""
+}
+
+type ListScheduledChangesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Keeps one account.
+	Account       string `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	PageSize      int32  `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListScheduledChangesRequest) Reset() {
+	*x = ListScheduledChangesRequest{}
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListScheduledChangesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListScheduledChangesRequest) ProtoMessage() {}
+
+func (x *ListScheduledChangesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListScheduledChangesRequest.ProtoReflect.Descriptor instead.
+func (*ListScheduledChangesRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ListScheduledChangesRequest) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *ListScheduledChangesRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListScheduledChangesRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+type ListScheduledChangesResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Changes       []*ScheduledChange     `protobuf:"bytes,1,rep,name=changes,proto3" json:"changes,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListScheduledChangesResponse) Reset() {
+	*x = ListScheduledChangesResponse{}
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListScheduledChangesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListScheduledChangesResponse) ProtoMessage() {}
+
+func (x *ListScheduledChangesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListScheduledChangesResponse.ProtoReflect.Descriptor instead.
+func (*ListScheduledChangesResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ListScheduledChangesResponse) GetChanges() []*ScheduledChange {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+func (x *ListScheduledChangesResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+type CancelScheduledChangeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Account       string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	Id            int64                  `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CancelScheduledChangeRequest) Reset() {
+	*x = CancelScheduledChangeRequest{}
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CancelScheduledChangeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CancelScheduledChangeRequest) ProtoMessage() {}
+
+func (x *CancelScheduledChangeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CancelScheduledChangeRequest.ProtoReflect.Descriptor instead.
+func (*CancelScheduledChangeRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *CancelScheduledChangeRequest) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *CancelScheduledChangeRequest) GetId() int64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+type CancelScheduledChangeResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Change        *ScheduledChange       `protobuf:"bytes,1,opt,name=change,proto3" json:"change,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CancelScheduledChangeResponse) Reset() {
+	*x = CancelScheduledChangeResponse{}
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CancelScheduledChangeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CancelScheduledChangeResponse) ProtoMessage() {}
+
+func (x *CancelScheduledChangeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CancelScheduledChangeResponse.ProtoReflect.Descriptor instead.
+func (*CancelScheduledChangeResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *CancelScheduledChangeResponse) GetChange() *ScheduledChange {
+	if x != nil {
+		return x.Change
+	}
+	return nil
+}
+
 type GetAccountRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -391,7 +912,7 @@ type GetAccountRequest struct {
 
 func (x *GetAccountRequest) Reset() {
 	*x = GetAccountRequest{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -403,7 +924,7 @@ func (x *GetAccountRequest) String() string {
 func (*GetAccountRequest) ProtoMessage() {}
 
 func (x *GetAccountRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -416,7 +937,7 @@ func (x *GetAccountRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetAccountRequest.ProtoReflect.Descriptor instead.
 func (*GetAccountRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *GetAccountRequest) GetId() string {
@@ -435,7 +956,7 @@ type GetAccountResponse struct {
 
 func (x *GetAccountResponse) Reset() {
 	*x = GetAccountResponse{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -447,7 +968,7 @@ func (x *GetAccountResponse) String() string {
 func (*GetAccountResponse) ProtoMessage() {}
 
 func (x *GetAccountResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -460,7 +981,7 @@ func (x *GetAccountResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetAccountResponse.ProtoReflect.Descriptor instead.
 func (*GetAccountResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *GetAccountResponse) GetAccount() *Account {
@@ -484,7 +1005,7 @@ type ListAccountsRequest struct {
 
 func (x *ListAccountsRequest) Reset() {
 	*x = ListAccountsRequest{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -496,7 +1017,7 @@ func (x *ListAccountsRequest) String() string {
 func (*ListAccountsRequest) ProtoMessage() {}
 
 func (x *ListAccountsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -509,7 +1030,7 @@ func (x *ListAccountsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAccountsRequest.ProtoReflect.Descriptor instead.
 func (*ListAccountsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{7}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListAccountsRequest) GetSearch() string {
@@ -550,7 +1071,7 @@ type ListAccountsResponse struct {
 
 func (x *ListAccountsResponse) Reset() {
 	*x = ListAccountsResponse{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -562,7 +1083,7 @@ func (x *ListAccountsResponse) String() string {
 func (*ListAccountsResponse) ProtoMessage() {}
 
 func (x *ListAccountsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -575,7 +1096,7 @@ func (x *ListAccountsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAccountsResponse.ProtoReflect.Descriptor instead.
 func (*ListAccountsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{8}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListAccountsResponse) GetAccounts() []*Account {
@@ -593,15 +1114,17 @@ func (x *ListAccountsResponse) GetNextPageToken() string {
 }
 
 type RenewAccountRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// A repeat with the same key changes nothing. Without one, every call renews.
+	IdempotencyKey string `protobuf:"bytes,2,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *RenewAccountRequest) Reset() {
 	*x = RenewAccountRequest{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -613,7 +1136,7 @@ func (x *RenewAccountRequest) String() string {
 func (*RenewAccountRequest) ProtoMessage() {}
 
 func (x *RenewAccountRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -626,7 +1149,7 @@ func (x *RenewAccountRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewAccountRequest.ProtoReflect.Descriptor instead.
 func (*RenewAccountRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{9}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RenewAccountRequest) GetId() string {
@@ -636,16 +1159,25 @@ func (x *RenewAccountRequest) GetId() string {
 	return ""
 }
 
+func (x *RenewAccountRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
 type RenewAccountResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Account       *Account               `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Account *Account               `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	// An earlier call with this idempotency key made the renewal.
+	Repeated      bool `protobuf:"varint,2,opt,name=repeated,proto3" json:"repeated,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RenewAccountResponse) Reset() {
 	*x = RenewAccountResponse{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -657,7 +1189,7 @@ func (x *RenewAccountResponse) String() string {
 func (*RenewAccountResponse) ProtoMessage() {}
 
 func (x *RenewAccountResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -670,7 +1202,7 @@ func (x *RenewAccountResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewAccountResponse.ProtoReflect.Descriptor instead.
 func (*RenewAccountResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{10}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *RenewAccountResponse) GetAccount() *Account {
@@ -678,6 +1210,13 @@ func (x *RenewAccountResponse) GetAccount() *Account {
 		return x.Account
 	}
 	return nil
+}
+
+func (x *RenewAccountResponse) GetRepeated() bool {
+	if x != nil {
+		return x.Repeated
+	}
+	return false
 }
 
 type SuspendAccountRequest struct {
@@ -689,7 +1228,7 @@ type SuspendAccountRequest struct {
 
 func (x *SuspendAccountRequest) Reset() {
 	*x = SuspendAccountRequest{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -701,7 +1240,7 @@ func (x *SuspendAccountRequest) String() string {
 func (*SuspendAccountRequest) ProtoMessage() {}
 
 func (x *SuspendAccountRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -714,7 +1253,7 @@ func (x *SuspendAccountRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SuspendAccountRequest.ProtoReflect.Descriptor instead.
 func (*SuspendAccountRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{11}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SuspendAccountRequest) GetId() string {
@@ -733,7 +1272,7 @@ type SuspendAccountResponse struct {
 
 func (x *SuspendAccountResponse) Reset() {
 	*x = SuspendAccountResponse{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[12]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -745,7 +1284,7 @@ func (x *SuspendAccountResponse) String() string {
 func (*SuspendAccountResponse) ProtoMessage() {}
 
 func (x *SuspendAccountResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[12]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -758,7 +1297,7 @@ func (x *SuspendAccountResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SuspendAccountResponse.ProtoReflect.Descriptor instead.
 func (*SuspendAccountResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{12}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *SuspendAccountResponse) GetAccount() *Account {
@@ -777,7 +1316,7 @@ type ResumeAccountRequest struct {
 
 func (x *ResumeAccountRequest) Reset() {
 	*x = ResumeAccountRequest{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[13]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -789,7 +1328,7 @@ func (x *ResumeAccountRequest) String() string {
 func (*ResumeAccountRequest) ProtoMessage() {}
 
 func (x *ResumeAccountRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[13]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -802,7 +1341,7 @@ func (x *ResumeAccountRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResumeAccountRequest.ProtoReflect.Descriptor instead.
 func (*ResumeAccountRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{13}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ResumeAccountRequest) GetId() string {
@@ -821,7 +1360,7 @@ type ResumeAccountResponse struct {
 
 func (x *ResumeAccountResponse) Reset() {
 	*x = ResumeAccountResponse{}
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[14]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -833,7 +1372,7 @@ func (x *ResumeAccountResponse) String() string {
 func (*ResumeAccountResponse) ProtoMessage() {}
 
 func (x *ResumeAccountResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_accounts_proto_msgTypes[14]
+	mi := &file_allot_admin_v1_accounts_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -846,7 +1385,7 @@ func (x *ResumeAccountResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResumeAccountResponse.ProtoReflect.Descriptor instead.
 func (*ResumeAccountResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{14}
+	return file_allot_admin_v1_accounts_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ResumeAccountResponse) GetAccount() *Account {
@@ -860,7 +1399,7 @@ var File_allot_admin_v1_accounts_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_accounts_proto_rawDesc = "" +
 	"\n" +
-	"\x1dallot/admin/v1/accounts.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8d\x03\n" +
+	"\x1dallot/admin/v1/accounts.proto\x12\x0eallot.admin.v1\x1a\x1callot/admin/v1/billing.proto\x1a\x1aallot/admin/v1/usage.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8d\x03\n" +
 	"\aAccount\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x122\n" +
@@ -885,20 +1424,62 @@ const file_allot_admin_v1_accounts_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"J\n" +
 	"\x15CreateAccountResponse\x121\n" +
-	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\"\xca\x02\n" +
+	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\"\xf6\x03\n" +
 	"\x14UpdateAccountRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x122\n" +
 	"\x06anchor\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06anchor\x12Q\n" +
 	"\toverrides\x18\x04 \x03(\v23.allot.admin.v1.UpdateAccountRequest.OverridesEntryR\toverrides\x12'\n" +
 	"\x0funset_overrides\x18\x05 \x03(\tR\x0eunsetOverrides\x12\x17\n" +
-	"\x04name\x18\x06 \x01(\tH\x00R\x04name\x88\x01\x01\x1a<\n" +
+	"\x04name\x18\x06 \x01(\tH\x00R\x04name\x88\x01\x01\x12'\n" +
+	"\x0fclear_overrides\x18\a \x01(\bR\x0eclearOverrides\x12\x18\n" +
+	"\areprice\x18\b \x01(\bR\areprice\x12*\n" +
+	"\x02at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\x02at\x12\"\n" +
+	"\rat_period_end\x18\n" +
+	" \x01(\bR\vatPeriodEnd\x12\x17\n" +
+	"\adry_run\x18\v \x01(\bR\x06dryRun\x1a<\n" +
 	"\x0eOverridesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\a\n" +
-	"\x05_name\"J\n" +
+	"\x05_name\"\xbf\x01\n" +
 	"\x15UpdateAccountResponse\x121\n" +
-	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\"#\n" +
+	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\x124\n" +
+	"\x06effect\x18\x02 \x01(\v2\x1c.allot.admin.v1.ChangeEffectR\x06effect\x12=\n" +
+	"\tscheduled\x18\x03 \x01(\v2\x1f.allot.admin.v1.ScheduledChangeR\tscheduled\"\xbb\x02\n" +
+	"\fChangeEffect\x12<\n" +
+	"\rlimits_before\x18\x01 \x03(\v2\x17.allot.admin.v1.CounterR\flimitsBefore\x12:\n" +
+	"\flimits_after\x18\x02 \x03(\v2\x17.allot.admin.v1.CounterR\vlimitsAfter\x126\n" +
+	"\vowed_before\x18\x03 \x03(\v2\x15.allot.admin.v1.MoneyR\n" +
+	"owedBefore\x124\n" +
+	"\n" +
+	"owed_after\x18\x04 \x03(\v2\x15.allot.admin.v1.MoneyR\towedAfter\x12C\n" +
+	"\x0ekept_overrides\x18\x05 \x03(\v2\x1c.allot.admin.v1.KeptOverrideR\rkeptOverrides\"h\n" +
+	"\fKeptOverride\x12\x14\n" +
+	"\x05limit\x18\x01 \x01(\tR\x05limit\x12\x15\n" +
+	"\x06key_id\x18\x02 \x01(\tR\x05keyId\x12\x10\n" +
+	"\x03max\x18\x03 \x01(\tR\x03max\x12\x19\n" +
+	"\bplan_max\x18\x04 \x01(\tR\aplanMax\"\xdd\x01\n" +
+	"\x0fScheduledChange\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x03R\x02id\x12\x18\n" +
+	"\aaccount\x18\x02 \x01(\tR\aaccount\x12*\n" +
+	"\x02at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x02at\x12\"\n" +
+	"\rat_period_end\x18\x04 \x01(\bR\vatPeriodEnd\x12 \n" +
+	"\vdescription\x18\x05 \x01(\tR\vdescription\x12\x14\n" +
+	"\x05actor\x18\x06 \x01(\tR\x05actor\x12\x18\n" +
+	"\afailure\x18\a \x01(\tR\afailure\"s\n" +
+	"\x1bListScheduledChangesRequest\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"\x81\x01\n" +
+	"\x1cListScheduledChangesResponse\x129\n" +
+	"\achanges\x18\x01 \x03(\v2\x1f.allot.admin.v1.ScheduledChangeR\achanges\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"H\n" +
+	"\x1cCancelScheduledChangeRequest\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\x03R\x02id\"X\n" +
+	"\x1dCancelScheduledChangeResponse\x127\n" +
+	"\x06change\x18\x01 \x01(\v2\x1f.allot.admin.v1.ScheduledChangeR\x06change\"#\n" +
 	"\x11GetAccountRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"G\n" +
 	"\x12GetAccountResponse\x121\n" +
@@ -911,11 +1492,13 @@ const file_allot_admin_v1_accounts_proto_rawDesc = "" +
 	"page_token\x18\x04 \x01(\tR\tpageToken\"s\n" +
 	"\x14ListAccountsResponse\x123\n" +
 	"\baccounts\x18\x01 \x03(\v2\x17.allot.admin.v1.AccountR\baccounts\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"%\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"N\n" +
 	"\x13RenewAccountRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\tR\x02id\"I\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12'\n" +
+	"\x0fidempotency_key\x18\x02 \x01(\tR\x0eidempotencyKey\"e\n" +
 	"\x14RenewAccountResponse\x121\n" +
-	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\"'\n" +
+	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\x12\x1a\n" +
+	"\brepeated\x18\x02 \x01(\bR\brepeated\"'\n" +
 	"\x15SuspendAccountRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"K\n" +
 	"\x16SuspendAccountResponse\x121\n" +
@@ -937,49 +1520,69 @@ func file_allot_admin_v1_accounts_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_accounts_proto_rawDescData
 }
 
-var file_allot_admin_v1_accounts_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_allot_admin_v1_accounts_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_allot_admin_v1_accounts_proto_goTypes = []any{
-	(*Account)(nil),                // 0: allot.admin.v1.Account
-	(*CreateAccountRequest)(nil),   // 1: allot.admin.v1.CreateAccountRequest
-	(*CreateAccountResponse)(nil),  // 2: allot.admin.v1.CreateAccountResponse
-	(*UpdateAccountRequest)(nil),   // 3: allot.admin.v1.UpdateAccountRequest
-	(*UpdateAccountResponse)(nil),  // 4: allot.admin.v1.UpdateAccountResponse
-	(*GetAccountRequest)(nil),      // 5: allot.admin.v1.GetAccountRequest
-	(*GetAccountResponse)(nil),     // 6: allot.admin.v1.GetAccountResponse
-	(*ListAccountsRequest)(nil),    // 7: allot.admin.v1.ListAccountsRequest
-	(*ListAccountsResponse)(nil),   // 8: allot.admin.v1.ListAccountsResponse
-	(*RenewAccountRequest)(nil),    // 9: allot.admin.v1.RenewAccountRequest
-	(*RenewAccountResponse)(nil),   // 10: allot.admin.v1.RenewAccountResponse
-	(*SuspendAccountRequest)(nil),  // 11: allot.admin.v1.SuspendAccountRequest
-	(*SuspendAccountResponse)(nil), // 12: allot.admin.v1.SuspendAccountResponse
-	(*ResumeAccountRequest)(nil),   // 13: allot.admin.v1.ResumeAccountRequest
-	(*ResumeAccountResponse)(nil),  // 14: allot.admin.v1.ResumeAccountResponse
-	nil,                            // 15: allot.admin.v1.Account.OverridesEntry
-	nil,                            // 16: allot.admin.v1.CreateAccountRequest.OverridesEntry
-	nil,                            // 17: allot.admin.v1.UpdateAccountRequest.OverridesEntry
-	(*timestamppb.Timestamp)(nil),  // 18: google.protobuf.Timestamp
+	(*Account)(nil),                       // 0: allot.admin.v1.Account
+	(*CreateAccountRequest)(nil),          // 1: allot.admin.v1.CreateAccountRequest
+	(*CreateAccountResponse)(nil),         // 2: allot.admin.v1.CreateAccountResponse
+	(*UpdateAccountRequest)(nil),          // 3: allot.admin.v1.UpdateAccountRequest
+	(*UpdateAccountResponse)(nil),         // 4: allot.admin.v1.UpdateAccountResponse
+	(*ChangeEffect)(nil),                  // 5: allot.admin.v1.ChangeEffect
+	(*KeptOverride)(nil),                  // 6: allot.admin.v1.KeptOverride
+	(*ScheduledChange)(nil),               // 7: allot.admin.v1.ScheduledChange
+	(*ListScheduledChangesRequest)(nil),   // 8: allot.admin.v1.ListScheduledChangesRequest
+	(*ListScheduledChangesResponse)(nil),  // 9: allot.admin.v1.ListScheduledChangesResponse
+	(*CancelScheduledChangeRequest)(nil),  // 10: allot.admin.v1.CancelScheduledChangeRequest
+	(*CancelScheduledChangeResponse)(nil), // 11: allot.admin.v1.CancelScheduledChangeResponse
+	(*GetAccountRequest)(nil),             // 12: allot.admin.v1.GetAccountRequest
+	(*GetAccountResponse)(nil),            // 13: allot.admin.v1.GetAccountResponse
+	(*ListAccountsRequest)(nil),           // 14: allot.admin.v1.ListAccountsRequest
+	(*ListAccountsResponse)(nil),          // 15: allot.admin.v1.ListAccountsResponse
+	(*RenewAccountRequest)(nil),           // 16: allot.admin.v1.RenewAccountRequest
+	(*RenewAccountResponse)(nil),          // 17: allot.admin.v1.RenewAccountResponse
+	(*SuspendAccountRequest)(nil),         // 18: allot.admin.v1.SuspendAccountRequest
+	(*SuspendAccountResponse)(nil),        // 19: allot.admin.v1.SuspendAccountResponse
+	(*ResumeAccountRequest)(nil),          // 20: allot.admin.v1.ResumeAccountRequest
+	(*ResumeAccountResponse)(nil),         // 21: allot.admin.v1.ResumeAccountResponse
+	nil,                                   // 22: allot.admin.v1.Account.OverridesEntry
+	nil,                                   // 23: allot.admin.v1.CreateAccountRequest.OverridesEntry
+	nil,                                   // 24: allot.admin.v1.UpdateAccountRequest.OverridesEntry
+	(*timestamppb.Timestamp)(nil),         // 25: google.protobuf.Timestamp
+	(*Counter)(nil),                       // 26: allot.admin.v1.Counter
+	(*Money)(nil),                         // 27: allot.admin.v1.Money
 }
 var file_allot_admin_v1_accounts_proto_depIdxs = []int32{
-	18, // 0: allot.admin.v1.Account.anchor:type_name -> google.protobuf.Timestamp
-	15, // 1: allot.admin.v1.Account.overrides:type_name -> allot.admin.v1.Account.OverridesEntry
-	18, // 2: allot.admin.v1.Account.created_at:type_name -> google.protobuf.Timestamp
-	18, // 3: allot.admin.v1.Account.renewed_at:type_name -> google.protobuf.Timestamp
-	18, // 4: allot.admin.v1.CreateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
-	16, // 5: allot.admin.v1.CreateAccountRequest.overrides:type_name -> allot.admin.v1.CreateAccountRequest.OverridesEntry
+	25, // 0: allot.admin.v1.Account.anchor:type_name -> google.protobuf.Timestamp
+	22, // 1: allot.admin.v1.Account.overrides:type_name -> allot.admin.v1.Account.OverridesEntry
+	25, // 2: allot.admin.v1.Account.created_at:type_name -> google.protobuf.Timestamp
+	25, // 3: allot.admin.v1.Account.renewed_at:type_name -> google.protobuf.Timestamp
+	25, // 4: allot.admin.v1.CreateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
+	23, // 5: allot.admin.v1.CreateAccountRequest.overrides:type_name -> allot.admin.v1.CreateAccountRequest.OverridesEntry
 	0,  // 6: allot.admin.v1.CreateAccountResponse.account:type_name -> allot.admin.v1.Account
-	18, // 7: allot.admin.v1.UpdateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
-	17, // 8: allot.admin.v1.UpdateAccountRequest.overrides:type_name -> allot.admin.v1.UpdateAccountRequest.OverridesEntry
-	0,  // 9: allot.admin.v1.UpdateAccountResponse.account:type_name -> allot.admin.v1.Account
-	0,  // 10: allot.admin.v1.GetAccountResponse.account:type_name -> allot.admin.v1.Account
-	0,  // 11: allot.admin.v1.ListAccountsResponse.accounts:type_name -> allot.admin.v1.Account
-	0,  // 12: allot.admin.v1.RenewAccountResponse.account:type_name -> allot.admin.v1.Account
-	0,  // 13: allot.admin.v1.SuspendAccountResponse.account:type_name -> allot.admin.v1.Account
-	0,  // 14: allot.admin.v1.ResumeAccountResponse.account:type_name -> allot.admin.v1.Account
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	25, // 7: allot.admin.v1.UpdateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
+	24, // 8: allot.admin.v1.UpdateAccountRequest.overrides:type_name -> allot.admin.v1.UpdateAccountRequest.OverridesEntry
+	25, // 9: allot.admin.v1.UpdateAccountRequest.at:type_name -> google.protobuf.Timestamp
+	0,  // 10: allot.admin.v1.UpdateAccountResponse.account:type_name -> allot.admin.v1.Account
+	5,  // 11: allot.admin.v1.UpdateAccountResponse.effect:type_name -> allot.admin.v1.ChangeEffect
+	7,  // 12: allot.admin.v1.UpdateAccountResponse.scheduled:type_name -> allot.admin.v1.ScheduledChange
+	26, // 13: allot.admin.v1.ChangeEffect.limits_before:type_name -> allot.admin.v1.Counter
+	26, // 14: allot.admin.v1.ChangeEffect.limits_after:type_name -> allot.admin.v1.Counter
+	27, // 15: allot.admin.v1.ChangeEffect.owed_before:type_name -> allot.admin.v1.Money
+	27, // 16: allot.admin.v1.ChangeEffect.owed_after:type_name -> allot.admin.v1.Money
+	6,  // 17: allot.admin.v1.ChangeEffect.kept_overrides:type_name -> allot.admin.v1.KeptOverride
+	25, // 18: allot.admin.v1.ScheduledChange.at:type_name -> google.protobuf.Timestamp
+	7,  // 19: allot.admin.v1.ListScheduledChangesResponse.changes:type_name -> allot.admin.v1.ScheduledChange
+	7,  // 20: allot.admin.v1.CancelScheduledChangeResponse.change:type_name -> allot.admin.v1.ScheduledChange
+	0,  // 21: allot.admin.v1.GetAccountResponse.account:type_name -> allot.admin.v1.Account
+	0,  // 22: allot.admin.v1.ListAccountsResponse.accounts:type_name -> allot.admin.v1.Account
+	0,  // 23: allot.admin.v1.RenewAccountResponse.account:type_name -> allot.admin.v1.Account
+	0,  // 24: allot.admin.v1.SuspendAccountResponse.account:type_name -> allot.admin.v1.Account
+	0,  // 25: allot.admin.v1.ResumeAccountResponse.account:type_name -> allot.admin.v1.Account
+	26, // [26:26] is the sub-list for method output_type
+	26, // [26:26] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_accounts_proto_init() }
@@ -987,6 +1590,8 @@ func file_allot_admin_v1_accounts_proto_init() {
 	if File_allot_admin_v1_accounts_proto != nil {
 		return
 	}
+	file_allot_admin_v1_billing_proto_init()
+	file_allot_admin_v1_usage_proto_init()
 	file_allot_admin_v1_accounts_proto_msgTypes[3].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -994,7 +1599,7 @@ func file_allot_admin_v1_accounts_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_accounts_proto_rawDesc), len(file_allot_admin_v1_accounts_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

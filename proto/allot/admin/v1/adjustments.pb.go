@@ -154,6 +154,344 @@ func (x *GrantResponse) GetRepeated() bool {
 	return false
 }
 
+// RecordedGrant is a grant that was made.
+type RecordedGrant struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Names the grant within its account.
+	IdempotencyKey string                 `protobuf:"bytes,1,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	Limit          string                 `protobuf:"bytes,2,opt,name=limit,proto3" json:"limit,omitempty"`
+	KeyId          string                 `protobuf:"bytes,3,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	Amount         string                 `protobuf:"bytes,4,opt,name=amount,proto3" json:"amount,omitempty"`
+	Reason         string                 `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	Actor          string                 `protobuf:"bytes,6,opt,name=actor,proto3" json:"actor,omitempty"`
+	GrantedAt      *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=granted_at,json=grantedAt,proto3" json:"granted_at,omitempty"`
+	// The start of the period that it adds to. Absent for a quota that never resets.
+	PeriodStart *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=period_start,json=periodStart,proto3" json:"period_start,omitempty"`
+	// Absent while it stands.
+	RevokedAt     *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecordedGrant) Reset() {
+	*x = RecordedGrant{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecordedGrant) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecordedGrant) ProtoMessage() {}
+
+func (x *RecordedGrant) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecordedGrant.ProtoReflect.Descriptor instead.
+func (*RecordedGrant) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *RecordedGrant) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
+func (x *RecordedGrant) GetLimit() string {
+	if x != nil {
+		return x.Limit
+	}
+	return ""
+}
+
+func (x *RecordedGrant) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
+}
+
+func (x *RecordedGrant) GetAmount() string {
+	if x != nil {
+		return x.Amount
+	}
+	return ""
+}
+
+func (x *RecordedGrant) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *RecordedGrant) GetActor() string {
+	if x != nil {
+		return x.Actor
+	}
+	return ""
+}
+
+func (x *RecordedGrant) GetGrantedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.GrantedAt
+	}
+	return nil
+}
+
+func (x *RecordedGrant) GetPeriodStart() *timestamppb.Timestamp {
+	if x != nil {
+		return x.PeriodStart
+	}
+	return nil
+}
+
+func (x *RecordedGrant) GetRevokedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RevokedAt
+	}
+	return nil
+}
+
+type ListGrantsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Account       string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	PageSize      int32                  `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListGrantsRequest) Reset() {
+	*x = ListGrantsRequest{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListGrantsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListGrantsRequest) ProtoMessage() {}
+
+func (x *ListGrantsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListGrantsRequest.ProtoReflect.Descriptor instead.
+func (*ListGrantsRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *ListGrantsRequest) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *ListGrantsRequest) GetPageSize() int32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListGrantsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
+type ListGrantsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Grants        []*RecordedGrant       `protobuf:"bytes,1,rep,name=grants,proto3" json:"grants,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListGrantsResponse) Reset() {
+	*x = ListGrantsResponse{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListGrantsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListGrantsResponse) ProtoMessage() {}
+
+func (x *ListGrantsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListGrantsResponse.ProtoReflect.Descriptor instead.
+func (*ListGrantsResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *ListGrantsResponse) GetGrants() []*RecordedGrant {
+	if x != nil {
+		return x.Grants
+	}
+	return nil
+}
+
+func (x *ListGrantsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
+}
+
+type RevokeGrantRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	// The key under which the grant was made.
+	IdempotencyKey string `protobuf:"bytes,2,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	Reason         string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *RevokeGrantRequest) Reset() {
+	*x = RevokeGrantRequest{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RevokeGrantRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RevokeGrantRequest) ProtoMessage() {}
+
+func (x *RevokeGrantRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RevokeGrantRequest.ProtoReflect.Descriptor instead.
+func (*RevokeGrantRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *RevokeGrantRequest) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *RevokeGrantRequest) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
+func (x *RevokeGrantRequest) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+type RevokeGrantResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Grant *RecordedGrant         `protobuf:"bytes,1,opt,name=grant,proto3" json:"grant,omitempty"`
+	// An earlier call revoked it.
+	Repeated      bool `protobuf:"varint,2,opt,name=repeated,proto3" json:"repeated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RevokeGrantResponse) Reset() {
+	*x = RevokeGrantResponse{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RevokeGrantResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RevokeGrantResponse) ProtoMessage() {}
+
+func (x *RevokeGrantResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RevokeGrantResponse.ProtoReflect.Descriptor instead.
+func (*RevokeGrantResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RevokeGrantResponse) GetGrant() *RecordedGrant {
+	if x != nil {
+		return x.Grant
+	}
+	return nil
+}
+
+func (x *RevokeGrantResponse) GetRepeated() bool {
+	if x != nil {
+		return x.Repeated
+	}
+	return false
+}
+
 type CorrectRequest struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
@@ -172,7 +510,7 @@ type CorrectRequest struct {
 
 func (x *CorrectRequest) Reset() {
 	*x = CorrectRequest{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -184,7 +522,7 @@ func (x *CorrectRequest) String() string {
 func (*CorrectRequest) ProtoMessage() {}
 
 func (x *CorrectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -197,7 +535,7 @@ func (x *CorrectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CorrectRequest.ProtoReflect.Descriptor instead.
 func (*CorrectRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{2}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *CorrectRequest) GetAccount() string {
@@ -259,7 +597,7 @@ type CorrectResponse struct {
 
 func (x *CorrectResponse) Reset() {
 	*x = CorrectResponse{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -271,7 +609,7 @@ func (x *CorrectResponse) String() string {
 func (*CorrectResponse) ProtoMessage() {}
 
 func (x *CorrectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -284,7 +622,7 @@ func (x *CorrectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CorrectResponse.ProtoReflect.Descriptor instead.
 func (*CorrectResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{3}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *CorrectResponse) GetRepeated() bool {
@@ -310,7 +648,7 @@ type AuditEvent struct {
 
 func (x *AuditEvent) Reset() {
 	*x = AuditEvent{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -322,7 +660,7 @@ func (x *AuditEvent) String() string {
 func (*AuditEvent) ProtoMessage() {}
 
 func (x *AuditEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -335,7 +673,7 @@ func (x *AuditEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditEvent.ProtoReflect.Descriptor instead.
 func (*AuditEvent) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{4}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *AuditEvent) GetAt() *timestamppb.Timestamp {
@@ -385,7 +723,7 @@ type ListAuditEventsRequest struct {
 
 func (x *ListAuditEventsRequest) Reset() {
 	*x = ListAuditEventsRequest{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -397,7 +735,7 @@ func (x *ListAuditEventsRequest) String() string {
 func (*ListAuditEventsRequest) ProtoMessage() {}
 
 func (x *ListAuditEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -410,7 +748,7 @@ func (x *ListAuditEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAuditEventsRequest.ProtoReflect.Descriptor instead.
 func (*ListAuditEventsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListAuditEventsRequest) GetAccount() string {
@@ -444,7 +782,7 @@ type ListAuditEventsResponse struct {
 
 func (x *ListAuditEventsResponse) Reset() {
 	*x = ListAuditEventsResponse{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -456,7 +794,7 @@ func (x *ListAuditEventsResponse) String() string {
 func (*ListAuditEventsResponse) ProtoMessage() {}
 
 func (x *ListAuditEventsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -469,7 +807,7 @@ func (x *ListAuditEventsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAuditEventsResponse.ProtoReflect.Descriptor instead.
 func (*ListAuditEventsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListAuditEventsResponse) GetEvents() []*AuditEvent {
@@ -499,7 +837,34 @@ const file_allot_admin_v1_adjustments_proto_rawDesc = "" +
 	"\x06reason\x18\x05 \x01(\tR\x06reason\x12'\n" +
 	"\x0fidempotency_key\x18\x06 \x01(\tR\x0eidempotencyKey\"+\n" +
 	"\rGrantResponse\x12\x1a\n" +
-	"\brepeated\x18\x01 \x01(\bR\brepeated\"\xe4\x01\n" +
+	"\brepeated\x18\x01 \x01(\bR\brepeated\"\xe0\x02\n" +
+	"\rRecordedGrant\x12'\n" +
+	"\x0fidempotency_key\x18\x01 \x01(\tR\x0eidempotencyKey\x12\x14\n" +
+	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x15\n" +
+	"\x06key_id\x18\x03 \x01(\tR\x05keyId\x12\x16\n" +
+	"\x06amount\x18\x04 \x01(\tR\x06amount\x12\x16\n" +
+	"\x06reason\x18\x05 \x01(\tR\x06reason\x12\x14\n" +
+	"\x05actor\x18\x06 \x01(\tR\x05actor\x129\n" +
+	"\n" +
+	"granted_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\tgrantedAt\x12=\n" +
+	"\fperiod_start\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\vperiodStart\x129\n" +
+	"\n" +
+	"revoked_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAt\"i\n" +
+	"\x11ListGrantsRequest\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"s\n" +
+	"\x12ListGrantsResponse\x125\n" +
+	"\x06grants\x18\x01 \x03(\v2\x1d.allot.admin.v1.RecordedGrantR\x06grants\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"o\n" +
+	"\x12RevokeGrantRequest\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\tR\aaccount\x12'\n" +
+	"\x0fidempotency_key\x18\x02 \x01(\tR\x0eidempotencyKey\x12\x16\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\"f\n" +
+	"\x13RevokeGrantResponse\x123\n" +
+	"\x05grant\x18\x01 \x01(\v2\x1d.allot.admin.v1.RecordedGrantR\x05grant\x12\x1a\n" +
+	"\brepeated\x18\x02 \x01(\bR\brepeated\"\xe4\x01\n" +
 	"\x0eCorrectRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x16\n" +
@@ -538,26 +903,36 @@ func file_allot_admin_v1_adjustments_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_adjustments_proto_rawDescData
 }
 
-var file_allot_admin_v1_adjustments_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_allot_admin_v1_adjustments_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_allot_admin_v1_adjustments_proto_goTypes = []any{
 	(*GrantRequest)(nil),            // 0: allot.admin.v1.GrantRequest
 	(*GrantResponse)(nil),           // 1: allot.admin.v1.GrantResponse
-	(*CorrectRequest)(nil),          // 2: allot.admin.v1.CorrectRequest
-	(*CorrectResponse)(nil),         // 3: allot.admin.v1.CorrectResponse
-	(*AuditEvent)(nil),              // 4: allot.admin.v1.AuditEvent
-	(*ListAuditEventsRequest)(nil),  // 5: allot.admin.v1.ListAuditEventsRequest
-	(*ListAuditEventsResponse)(nil), // 6: allot.admin.v1.ListAuditEventsResponse
-	(*timestamppb.Timestamp)(nil),   // 7: google.protobuf.Timestamp
+	(*RecordedGrant)(nil),           // 2: allot.admin.v1.RecordedGrant
+	(*ListGrantsRequest)(nil),       // 3: allot.admin.v1.ListGrantsRequest
+	(*ListGrantsResponse)(nil),      // 4: allot.admin.v1.ListGrantsResponse
+	(*RevokeGrantRequest)(nil),      // 5: allot.admin.v1.RevokeGrantRequest
+	(*RevokeGrantResponse)(nil),     // 6: allot.admin.v1.RevokeGrantResponse
+	(*CorrectRequest)(nil),          // 7: allot.admin.v1.CorrectRequest
+	(*CorrectResponse)(nil),         // 8: allot.admin.v1.CorrectResponse
+	(*AuditEvent)(nil),              // 9: allot.admin.v1.AuditEvent
+	(*ListAuditEventsRequest)(nil),  // 10: allot.admin.v1.ListAuditEventsRequest
+	(*ListAuditEventsResponse)(nil), // 11: allot.admin.v1.ListAuditEventsResponse
+	(*timestamppb.Timestamp)(nil),   // 12: google.protobuf.Timestamp
 }
 var file_allot_admin_v1_adjustments_proto_depIdxs = []int32{
-	7, // 0: allot.admin.v1.CorrectRequest.period:type_name -> google.protobuf.Timestamp
-	7, // 1: allot.admin.v1.AuditEvent.at:type_name -> google.protobuf.Timestamp
-	4, // 2: allot.admin.v1.ListAuditEventsResponse.events:type_name -> allot.admin.v1.AuditEvent
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	12, // 0: allot.admin.v1.RecordedGrant.granted_at:type_name -> google.protobuf.Timestamp
+	12, // 1: allot.admin.v1.RecordedGrant.period_start:type_name -> google.protobuf.Timestamp
+	12, // 2: allot.admin.v1.RecordedGrant.revoked_at:type_name -> google.protobuf.Timestamp
+	2,  // 3: allot.admin.v1.ListGrantsResponse.grants:type_name -> allot.admin.v1.RecordedGrant
+	2,  // 4: allot.admin.v1.RevokeGrantResponse.grant:type_name -> allot.admin.v1.RecordedGrant
+	12, // 5: allot.admin.v1.CorrectRequest.period:type_name -> google.protobuf.Timestamp
+	12, // 6: allot.admin.v1.AuditEvent.at:type_name -> google.protobuf.Timestamp
+	9,  // 7: allot.admin.v1.ListAuditEventsResponse.events:type_name -> allot.admin.v1.AuditEvent
+	8,  // [8:8] is the sub-list for method output_type
+	8,  // [8:8] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_adjustments_proto_init() }
@@ -571,7 +946,7 @@ func file_allot_admin_v1_adjustments_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_adjustments_proto_rawDesc), len(file_allot_admin_v1_adjustments_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -31,10 +31,12 @@ var File_allot_admin_v1_admin_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\n" +
-	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto2\x9a\x11\n" +
+	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto2\xb0\x14\n" +
 	"\fAdminService\x12\\\n" +
 	"\rCreateAccount\x12$.allot.admin.v1.CreateAccountRequest\x1a%.allot.admin.v1.CreateAccountResponse\x12\\\n" +
-	"\rUpdateAccount\x12$.allot.admin.v1.UpdateAccountRequest\x1a%.allot.admin.v1.UpdateAccountResponse\x12S\n" +
+	"\rUpdateAccount\x12$.allot.admin.v1.UpdateAccountRequest\x1a%.allot.admin.v1.UpdateAccountResponse\x12q\n" +
+	"\x14ListScheduledChanges\x12+.allot.admin.v1.ListScheduledChangesRequest\x1a,.allot.admin.v1.ListScheduledChangesResponse\x12t\n" +
+	"\x15CancelScheduledChange\x12,.allot.admin.v1.CancelScheduledChangeRequest\x1a-.allot.admin.v1.CancelScheduledChangeResponse\x12S\n" +
 	"\n" +
 	"GetAccount\x12!.allot.admin.v1.GetAccountRequest\x1a\".allot.admin.v1.GetAccountResponse\x12Y\n" +
 	"\fListAccounts\x12#.allot.admin.v1.ListAccountsRequest\x1a$.allot.admin.v1.ListAccountsResponse\x12Y\n" +
@@ -55,117 +57,136 @@ const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\fReleaseProxy\x12#.allot.admin.v1.ReleaseProxyRequest\x1a$.allot.admin.v1.ReleaseProxyResponse\x12S\n" +
 	"\n" +
 	"DrainProxy\x12!.allot.admin.v1.DrainProxyRequest\x1a\".allot.admin.v1.DrainProxyResponse\x12D\n" +
-	"\x05Grant\x12\x1c.allot.admin.v1.GrantRequest\x1a\x1d.allot.admin.v1.GrantResponse\x12J\n" +
+	"\x05Grant\x12\x1c.allot.admin.v1.GrantRequest\x1a\x1d.allot.admin.v1.GrantResponse\x12S\n" +
+	"\n" +
+	"ListGrants\x12!.allot.admin.v1.ListGrantsRequest\x1a\".allot.admin.v1.ListGrantsResponse\x12V\n" +
+	"\vRevokeGrant\x12\".allot.admin.v1.RevokeGrantRequest\x1a#.allot.admin.v1.RevokeGrantResponse\x12J\n" +
 	"\aCorrect\x12\x1e.allot.admin.v1.CorrectRequest\x1a\x1f.allot.admin.v1.CorrectResponse\x12b\n" +
 	"\x0fListAuditEvents\x12&.allot.admin.v1.ListAuditEventsRequest\x1a'.allot.admin.v1.ListAuditEventsResponse\x12_\n" +
 	"\x0eImportAccounts\x12%.allot.admin.v1.ImportAccountsRequest\x1a&.allot.admin.v1.ImportAccountsResponse\x12_\n" +
 	"\x0eExportAccounts\x12%.allot.admin.v1.ExportAccountsRequest\x1a&.allot.admin.v1.ExportAccountsResponseB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
 
 var file_allot_admin_v1_admin_proto_goTypes = []any{
-	(*CreateAccountRequest)(nil),    // 0: allot.admin.v1.CreateAccountRequest
-	(*UpdateAccountRequest)(nil),    // 1: allot.admin.v1.UpdateAccountRequest
-	(*GetAccountRequest)(nil),       // 2: allot.admin.v1.GetAccountRequest
-	(*ListAccountsRequest)(nil),     // 3: allot.admin.v1.ListAccountsRequest
-	(*RenewAccountRequest)(nil),     // 4: allot.admin.v1.RenewAccountRequest
-	(*SuspendAccountRequest)(nil),   // 5: allot.admin.v1.SuspendAccountRequest
-	(*ResumeAccountRequest)(nil),    // 6: allot.admin.v1.ResumeAccountRequest
-	(*CreateKeyRequest)(nil),        // 7: allot.admin.v1.CreateKeyRequest
-	(*UpdateKeyRequest)(nil),        // 8: allot.admin.v1.UpdateKeyRequest
-	(*ListKeysRequest)(nil),         // 9: allot.admin.v1.ListKeysRequest
-	(*RevokeKeyRequest)(nil),        // 10: allot.admin.v1.RevokeKeyRequest
-	(*GetUsageRequest)(nil),         // 11: allot.admin.v1.GetUsageRequest
-	(*GetUsageHistoryRequest)(nil),  // 12: allot.admin.v1.GetUsageHistoryRequest
-	(*GetPolicyRequest)(nil),        // 13: allot.admin.v1.GetPolicyRequest
-	(*ListHoldsRequest)(nil),        // 14: allot.admin.v1.ListHoldsRequest
-	(*ReleaseHoldsRequest)(nil),     // 15: allot.admin.v1.ReleaseHoldsRequest
-	(*SetHoldsRequest)(nil),         // 16: allot.admin.v1.SetHoldsRequest
-	(*ListProxiesRequest)(nil),      // 17: allot.admin.v1.ListProxiesRequest
-	(*ReleaseProxyRequest)(nil),     // 18: allot.admin.v1.ReleaseProxyRequest
-	(*DrainProxyRequest)(nil),       // 19: allot.admin.v1.DrainProxyRequest
-	(*GrantRequest)(nil),            // 20: allot.admin.v1.GrantRequest
-	(*CorrectRequest)(nil),          // 21: allot.admin.v1.CorrectRequest
-	(*ListAuditEventsRequest)(nil),  // 22: allot.admin.v1.ListAuditEventsRequest
-	(*ImportAccountsRequest)(nil),   // 23: allot.admin.v1.ImportAccountsRequest
-	(*ExportAccountsRequest)(nil),   // 24: allot.admin.v1.ExportAccountsRequest
-	(*CreateAccountResponse)(nil),   // 25: allot.admin.v1.CreateAccountResponse
-	(*UpdateAccountResponse)(nil),   // 26: allot.admin.v1.UpdateAccountResponse
-	(*GetAccountResponse)(nil),      // 27: allot.admin.v1.GetAccountResponse
-	(*ListAccountsResponse)(nil),    // 28: allot.admin.v1.ListAccountsResponse
-	(*RenewAccountResponse)(nil),    // 29: allot.admin.v1.RenewAccountResponse
-	(*SuspendAccountResponse)(nil),  // 30: allot.admin.v1.SuspendAccountResponse
-	(*ResumeAccountResponse)(nil),   // 31: allot.admin.v1.ResumeAccountResponse
-	(*CreateKeyResponse)(nil),       // 32: allot.admin.v1.CreateKeyResponse
-	(*UpdateKeyResponse)(nil),       // 33: allot.admin.v1.UpdateKeyResponse
-	(*ListKeysResponse)(nil),        // 34: allot.admin.v1.ListKeysResponse
-	(*RevokeKeyResponse)(nil),       // 35: allot.admin.v1.RevokeKeyResponse
-	(*GetUsageResponse)(nil),        // 36: allot.admin.v1.GetUsageResponse
-	(*GetUsageHistoryResponse)(nil), // 37: allot.admin.v1.GetUsageHistoryResponse
-	(*GetPolicyResponse)(nil),       // 38: allot.admin.v1.GetPolicyResponse
-	(*ListHoldsResponse)(nil),       // 39: allot.admin.v1.ListHoldsResponse
-	(*ReleaseHoldsResponse)(nil),    // 40: allot.admin.v1.ReleaseHoldsResponse
-	(*SetHoldsResponse)(nil),        // 41: allot.admin.v1.SetHoldsResponse
-	(*ListProxiesResponse)(nil),     // 42: allot.admin.v1.ListProxiesResponse
-	(*ReleaseProxyResponse)(nil),    // 43: allot.admin.v1.ReleaseProxyResponse
-	(*DrainProxyResponse)(nil),      // 44: allot.admin.v1.DrainProxyResponse
-	(*GrantResponse)(nil),           // 45: allot.admin.v1.GrantResponse
-	(*CorrectResponse)(nil),         // 46: allot.admin.v1.CorrectResponse
-	(*ListAuditEventsResponse)(nil), // 47: allot.admin.v1.ListAuditEventsResponse
-	(*ImportAccountsResponse)(nil),  // 48: allot.admin.v1.ImportAccountsResponse
-	(*ExportAccountsResponse)(nil),  // 49: allot.admin.v1.ExportAccountsResponse
+	(*CreateAccountRequest)(nil),          // 0: allot.admin.v1.CreateAccountRequest
+	(*UpdateAccountRequest)(nil),          // 1: allot.admin.v1.UpdateAccountRequest
+	(*ListScheduledChangesRequest)(nil),   // 2: allot.admin.v1.ListScheduledChangesRequest
+	(*CancelScheduledChangeRequest)(nil),  // 3: allot.admin.v1.CancelScheduledChangeRequest
+	(*GetAccountRequest)(nil),             // 4: allot.admin.v1.GetAccountRequest
+	(*ListAccountsRequest)(nil),           // 5: allot.admin.v1.ListAccountsRequest
+	(*RenewAccountRequest)(nil),           // 6: allot.admin.v1.RenewAccountRequest
+	(*SuspendAccountRequest)(nil),         // 7: allot.admin.v1.SuspendAccountRequest
+	(*ResumeAccountRequest)(nil),          // 8: allot.admin.v1.ResumeAccountRequest
+	(*CreateKeyRequest)(nil),              // 9: allot.admin.v1.CreateKeyRequest
+	(*UpdateKeyRequest)(nil),              // 10: allot.admin.v1.UpdateKeyRequest
+	(*ListKeysRequest)(nil),               // 11: allot.admin.v1.ListKeysRequest
+	(*RevokeKeyRequest)(nil),              // 12: allot.admin.v1.RevokeKeyRequest
+	(*GetUsageRequest)(nil),               // 13: allot.admin.v1.GetUsageRequest
+	(*GetUsageHistoryRequest)(nil),        // 14: allot.admin.v1.GetUsageHistoryRequest
+	(*GetPolicyRequest)(nil),              // 15: allot.admin.v1.GetPolicyRequest
+	(*ListHoldsRequest)(nil),              // 16: allot.admin.v1.ListHoldsRequest
+	(*ReleaseHoldsRequest)(nil),           // 17: allot.admin.v1.ReleaseHoldsRequest
+	(*SetHoldsRequest)(nil),               // 18: allot.admin.v1.SetHoldsRequest
+	(*ListProxiesRequest)(nil),            // 19: allot.admin.v1.ListProxiesRequest
+	(*ReleaseProxyRequest)(nil),           // 20: allot.admin.v1.ReleaseProxyRequest
+	(*DrainProxyRequest)(nil),             // 21: allot.admin.v1.DrainProxyRequest
+	(*GrantRequest)(nil),                  // 22: allot.admin.v1.GrantRequest
+	(*ListGrantsRequest)(nil),             // 23: allot.admin.v1.ListGrantsRequest
+	(*RevokeGrantRequest)(nil),            // 24: allot.admin.v1.RevokeGrantRequest
+	(*CorrectRequest)(nil),                // 25: allot.admin.v1.CorrectRequest
+	(*ListAuditEventsRequest)(nil),        // 26: allot.admin.v1.ListAuditEventsRequest
+	(*ImportAccountsRequest)(nil),         // 27: allot.admin.v1.ImportAccountsRequest
+	(*ExportAccountsRequest)(nil),         // 28: allot.admin.v1.ExportAccountsRequest
+	(*CreateAccountResponse)(nil),         // 29: allot.admin.v1.CreateAccountResponse
+	(*UpdateAccountResponse)(nil),         // 30: allot.admin.v1.UpdateAccountResponse
+	(*ListScheduledChangesResponse)(nil),  // 31: allot.admin.v1.ListScheduledChangesResponse
+	(*CancelScheduledChangeResponse)(nil), // 32: allot.admin.v1.CancelScheduledChangeResponse
+	(*GetAccountResponse)(nil),            // 33: allot.admin.v1.GetAccountResponse
+	(*ListAccountsResponse)(nil),          // 34: allot.admin.v1.ListAccountsResponse
+	(*RenewAccountResponse)(nil),          // 35: allot.admin.v1.RenewAccountResponse
+	(*SuspendAccountResponse)(nil),        // 36: allot.admin.v1.SuspendAccountResponse
+	(*ResumeAccountResponse)(nil),         // 37: allot.admin.v1.ResumeAccountResponse
+	(*CreateKeyResponse)(nil),             // 38: allot.admin.v1.CreateKeyResponse
+	(*UpdateKeyResponse)(nil),             // 39: allot.admin.v1.UpdateKeyResponse
+	(*ListKeysResponse)(nil),              // 40: allot.admin.v1.ListKeysResponse
+	(*RevokeKeyResponse)(nil),             // 41: allot.admin.v1.RevokeKeyResponse
+	(*GetUsageResponse)(nil),              // 42: allot.admin.v1.GetUsageResponse
+	(*GetUsageHistoryResponse)(nil),       // 43: allot.admin.v1.GetUsageHistoryResponse
+	(*GetPolicyResponse)(nil),             // 44: allot.admin.v1.GetPolicyResponse
+	(*ListHoldsResponse)(nil),             // 45: allot.admin.v1.ListHoldsResponse
+	(*ReleaseHoldsResponse)(nil),          // 46: allot.admin.v1.ReleaseHoldsResponse
+	(*SetHoldsResponse)(nil),              // 47: allot.admin.v1.SetHoldsResponse
+	(*ListProxiesResponse)(nil),           // 48: allot.admin.v1.ListProxiesResponse
+	(*ReleaseProxyResponse)(nil),          // 49: allot.admin.v1.ReleaseProxyResponse
+	(*DrainProxyResponse)(nil),            // 50: allot.admin.v1.DrainProxyResponse
+	(*GrantResponse)(nil),                 // 51: allot.admin.v1.GrantResponse
+	(*ListGrantsResponse)(nil),            // 52: allot.admin.v1.ListGrantsResponse
+	(*RevokeGrantResponse)(nil),           // 53: allot.admin.v1.RevokeGrantResponse
+	(*CorrectResponse)(nil),               // 54: allot.admin.v1.CorrectResponse
+	(*ListAuditEventsResponse)(nil),       // 55: allot.admin.v1.ListAuditEventsResponse
+	(*ImportAccountsResponse)(nil),        // 56: allot.admin.v1.ImportAccountsResponse
+	(*ExportAccountsResponse)(nil),        // 57: allot.admin.v1.ExportAccountsResponse
 }
 var file_allot_admin_v1_admin_proto_depIdxs = []int32{
 	0,  // 0: allot.admin.v1.AdminService.CreateAccount:input_type -> allot.admin.v1.CreateAccountRequest
 	1,  // 1: allot.admin.v1.AdminService.UpdateAccount:input_type -> allot.admin.v1.UpdateAccountRequest
-	2,  // 2: allot.admin.v1.AdminService.GetAccount:input_type -> allot.admin.v1.GetAccountRequest
-	3,  // 3: allot.admin.v1.AdminService.ListAccounts:input_type -> allot.admin.v1.ListAccountsRequest
-	4,  // 4: allot.admin.v1.AdminService.RenewAccount:input_type -> allot.admin.v1.RenewAccountRequest
-	5,  // 5: allot.admin.v1.AdminService.SuspendAccount:input_type -> allot.admin.v1.SuspendAccountRequest
-	6,  // 6: allot.admin.v1.AdminService.ResumeAccount:input_type -> allot.admin.v1.ResumeAccountRequest
-	7,  // 7: allot.admin.v1.AdminService.CreateKey:input_type -> allot.admin.v1.CreateKeyRequest
-	8,  // 8: allot.admin.v1.AdminService.UpdateKey:input_type -> allot.admin.v1.UpdateKeyRequest
-	9,  // 9: allot.admin.v1.AdminService.ListKeys:input_type -> allot.admin.v1.ListKeysRequest
-	10, // 10: allot.admin.v1.AdminService.RevokeKey:input_type -> allot.admin.v1.RevokeKeyRequest
-	11, // 11: allot.admin.v1.AdminService.GetUsage:input_type -> allot.admin.v1.GetUsageRequest
-	12, // 12: allot.admin.v1.AdminService.GetUsageHistory:input_type -> allot.admin.v1.GetUsageHistoryRequest
-	13, // 13: allot.admin.v1.AdminService.GetPolicy:input_type -> allot.admin.v1.GetPolicyRequest
-	14, // 14: allot.admin.v1.AdminService.ListHolds:input_type -> allot.admin.v1.ListHoldsRequest
-	15, // 15: allot.admin.v1.AdminService.ReleaseHolds:input_type -> allot.admin.v1.ReleaseHoldsRequest
-	16, // 16: allot.admin.v1.AdminService.SetHolds:input_type -> allot.admin.v1.SetHoldsRequest
-	17, // 17: allot.admin.v1.AdminService.ListProxies:input_type -> allot.admin.v1.ListProxiesRequest
-	18, // 18: allot.admin.v1.AdminService.ReleaseProxy:input_type -> allot.admin.v1.ReleaseProxyRequest
-	19, // 19: allot.admin.v1.AdminService.DrainProxy:input_type -> allot.admin.v1.DrainProxyRequest
-	20, // 20: allot.admin.v1.AdminService.Grant:input_type -> allot.admin.v1.GrantRequest
-	21, // 21: allot.admin.v1.AdminService.Correct:input_type -> allot.admin.v1.CorrectRequest
-	22, // 22: allot.admin.v1.AdminService.ListAuditEvents:input_type -> allot.admin.v1.ListAuditEventsRequest
-	23, // 23: allot.admin.v1.AdminService.ImportAccounts:input_type -> allot.admin.v1.ImportAccountsRequest
-	24, // 24: allot.admin.v1.AdminService.ExportAccounts:input_type -> allot.admin.v1.ExportAccountsRequest
-	25, // 25: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
-	26, // 26: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
-	27, // 27: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
-	28, // 28: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
-	29, // 29: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
-	30, // 30: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
-	31, // 31: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
-	32, // 32: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
-	33, // 33: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
-	34, // 34: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
-	35, // 35: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
-	36, // 36: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
-	37, // 37: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
-	38, // 38: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
-	39, // 39: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
-	40, // 40: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
-	41, // 41: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
-	42, // 42: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
-	43, // 43: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
-	44, // 44: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
-	45, // 45: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
-	46, // 46: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
-	47, // 47: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
-	48, // 48: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
-	49, // 49: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
-	25, // [25:50] is the sub-list for method output_type
-	0,  // [0:25] is the sub-list for method input_type
+	2,  // 2: allot.admin.v1.AdminService.ListScheduledChanges:input_type -> allot.admin.v1.ListScheduledChangesRequest
+	3,  // 3: allot.admin.v1.AdminService.CancelScheduledChange:input_type -> allot.admin.v1.CancelScheduledChangeRequest
+	4,  // 4: allot.admin.v1.AdminService.GetAccount:input_type -> allot.admin.v1.GetAccountRequest
+	5,  // 5: allot.admin.v1.AdminService.ListAccounts:input_type -> allot.admin.v1.ListAccountsRequest
+	6,  // 6: allot.admin.v1.AdminService.RenewAccount:input_type -> allot.admin.v1.RenewAccountRequest
+	7,  // 7: allot.admin.v1.AdminService.SuspendAccount:input_type -> allot.admin.v1.SuspendAccountRequest
+	8,  // 8: allot.admin.v1.AdminService.ResumeAccount:input_type -> allot.admin.v1.ResumeAccountRequest
+	9,  // 9: allot.admin.v1.AdminService.CreateKey:input_type -> allot.admin.v1.CreateKeyRequest
+	10, // 10: allot.admin.v1.AdminService.UpdateKey:input_type -> allot.admin.v1.UpdateKeyRequest
+	11, // 11: allot.admin.v1.AdminService.ListKeys:input_type -> allot.admin.v1.ListKeysRequest
+	12, // 12: allot.admin.v1.AdminService.RevokeKey:input_type -> allot.admin.v1.RevokeKeyRequest
+	13, // 13: allot.admin.v1.AdminService.GetUsage:input_type -> allot.admin.v1.GetUsageRequest
+	14, // 14: allot.admin.v1.AdminService.GetUsageHistory:input_type -> allot.admin.v1.GetUsageHistoryRequest
+	15, // 15: allot.admin.v1.AdminService.GetPolicy:input_type -> allot.admin.v1.GetPolicyRequest
+	16, // 16: allot.admin.v1.AdminService.ListHolds:input_type -> allot.admin.v1.ListHoldsRequest
+	17, // 17: allot.admin.v1.AdminService.ReleaseHolds:input_type -> allot.admin.v1.ReleaseHoldsRequest
+	18, // 18: allot.admin.v1.AdminService.SetHolds:input_type -> allot.admin.v1.SetHoldsRequest
+	19, // 19: allot.admin.v1.AdminService.ListProxies:input_type -> allot.admin.v1.ListProxiesRequest
+	20, // 20: allot.admin.v1.AdminService.ReleaseProxy:input_type -> allot.admin.v1.ReleaseProxyRequest
+	21, // 21: allot.admin.v1.AdminService.DrainProxy:input_type -> allot.admin.v1.DrainProxyRequest
+	22, // 22: allot.admin.v1.AdminService.Grant:input_type -> allot.admin.v1.GrantRequest
+	23, // 23: allot.admin.v1.AdminService.ListGrants:input_type -> allot.admin.v1.ListGrantsRequest
+	24, // 24: allot.admin.v1.AdminService.RevokeGrant:input_type -> allot.admin.v1.RevokeGrantRequest
+	25, // 25: allot.admin.v1.AdminService.Correct:input_type -> allot.admin.v1.CorrectRequest
+	26, // 26: allot.admin.v1.AdminService.ListAuditEvents:input_type -> allot.admin.v1.ListAuditEventsRequest
+	27, // 27: allot.admin.v1.AdminService.ImportAccounts:input_type -> allot.admin.v1.ImportAccountsRequest
+	28, // 28: allot.admin.v1.AdminService.ExportAccounts:input_type -> allot.admin.v1.ExportAccountsRequest
+	29, // 29: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
+	30, // 30: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
+	31, // 31: allot.admin.v1.AdminService.ListScheduledChanges:output_type -> allot.admin.v1.ListScheduledChangesResponse
+	32, // 32: allot.admin.v1.AdminService.CancelScheduledChange:output_type -> allot.admin.v1.CancelScheduledChangeResponse
+	33, // 33: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
+	34, // 34: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
+	35, // 35: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
+	36, // 36: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
+	37, // 37: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
+	38, // 38: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
+	39, // 39: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
+	40, // 40: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
+	41, // 41: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
+	42, // 42: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
+	43, // 43: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
+	44, // 44: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
+	45, // 45: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
+	46, // 46: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
+	47, // 47: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
+	48, // 48: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
+	49, // 49: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
+	50, // 50: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
+	51, // 51: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
+	52, // 52: allot.admin.v1.AdminService.ListGrants:output_type -> allot.admin.v1.ListGrantsResponse
+	53, // 53: allot.admin.v1.AdminService.RevokeGrant:output_type -> allot.admin.v1.RevokeGrantResponse
+	54, // 54: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
+	55, // 55: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
+	56, // 56: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
+	57, // 57: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
+	29, // [29:58] is the sub-list for method output_type
+	0,  // [0:29] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name

@@ -120,7 +120,7 @@ func (x *Statement) GetTotals() []*Money {
 	return nil
 }
 
-// StatementLine is one counter of one quota.
+// StatementLine is one counter of one quota, over a stretch of time in which its terms stayed the same.
 type StatementLine struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// "usage", or "adjustment" for a change to an earlier period. An adjustment's
@@ -132,27 +132,29 @@ type StatementLine struct {
 	// The period that the usage belongs to.
 	PeriodStart *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=period_start,json=periodStart,proto3" json:"period_start,omitempty"`
 	PeriodEnd   *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=period_end,json=periodEnd,proto3" json:"period_end,omitempty"`
-	// The plan and the cap, "hard" or "soft", at that period's end.
+	// The plan and the cap, "hard" or "soft", under which the usage was admitted.
 	Plan string `protobuf:"bytes,6,opt,name=plan,proto3" json:"plan,omitempty"`
 	Cap  string `protobuf:"bytes,7,opt,name=cap,proto3" json:"cap,omitempty"`
 	// The maximum with grants, or "unlimited".
 	Included string `protobuf:"bytes,8,opt,name=included,proto3" json:"included,omitempty"`
 	// The part of `included` that was granted.
 	Granted string `protobuf:"bytes,9,opt,name=granted,proto3" json:"granted,omitempty"`
-	// All usage, with corrections and internal keys'.
+	// All usage in the stretch, with corrections and internal keys'.
 	Used string `protobuf:"bytes,10,opt,name=used,proto3" json:"used,omitempty"`
 	// The part of `used` that is corrections.
 	Corrected string `protobuf:"bytes,11,opt,name=corrected,proto3" json:"corrected,omitempty"`
 	// The part of `used` that is internal keys'.
 	Internal string `protobuf:"bytes,12,opt,name=internal,proto3" json:"internal,omitempty"`
-	// What `used`, less `internal`, passes `included` by.
+	// The part of `used` that was beyond `included`, less what grants and refunds have taken off.
 	Overage string `protobuf:"bytes,13,opt,name=overage,proto3" json:"overage,omitempty"`
 	// The price of each `per` of overage. These four are empty where overage has no price.
 	UnitPrice string `protobuf:"bytes,14,opt,name=unit_price,json=unitPrice,proto3" json:"unit_price,omitempty"`
 	Per       string `protobuf:"bytes,15,opt,name=per,proto3" json:"per,omitempty"`
 	Currency  string `protobuf:"bytes,16,opt,name=currency,proto3" json:"currency,omitempty"`
 	// With exactly the decimal places of the currency's minor unit.
-	Amount        string `protobuf:"bytes,17,opt,name=amount,proto3" json:"amount,omitempty"`
+	Amount string `protobuf:"bytes,17,opt,name=amount,proto3" json:"amount,omitempty"`
+	// Absent if all of the period's usage was under the same terms.
+	Stretch       *Stretch `protobuf:"bytes,18,opt,name=stretch,proto3,oneof" json:"stretch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -306,6 +308,85 @@ func (x *StatementLine) GetAmount() string {
 	return ""
 }
 
+func (x *StatementLine) GetStretch() *Stretch {
+	if x != nil {
+		return x.Stretch
+	}
+	return nil
+}
+
+// Stretch places a line within a period whose terms changed.
+type Stretch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When the line's terms were in force. The end is exclusive.
+	Start *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=start,proto3" json:"start,omitempty"`
+	End   *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=end,proto3" json:"end,omitempty"`
+	// The counter's billable usage before the stretch, which counts against `included` too.
+	UsedBefore string `protobuf:"bytes,3,opt,name=used_before,json=usedBefore,proto3" json:"used_before,omitempty"`
+	// The overage that grants and refunds of later stretches took off this line.
+	Credited      string `protobuf:"bytes,4,opt,name=credited,proto3" json:"credited,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Stretch) Reset() {
+	*x = Stretch{}
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Stretch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Stretch) ProtoMessage() {}
+
+func (x *Stretch) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Stretch.ProtoReflect.Descriptor instead.
+func (*Stretch) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Stretch) GetStart() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Start
+	}
+	return nil
+}
+
+func (x *Stretch) GetEnd() *timestamppb.Timestamp {
+	if x != nil {
+		return x.End
+	}
+	return nil
+}
+
+func (x *Stretch) GetUsedBefore() string {
+	if x != nil {
+		return x.UsedBefore
+	}
+	return ""
+}
+
+func (x *Stretch) GetCredited() string {
+	if x != nil {
+		return x.Credited
+	}
+	return ""
+}
+
 type Money struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// ISO 4217.
@@ -317,7 +398,7 @@ type Money struct {
 
 func (x *Money) Reset() {
 	*x = Money{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -329,7 +410,7 @@ func (x *Money) String() string {
 func (*Money) ProtoMessage() {}
 
 func (x *Money) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -342,7 +423,7 @@ func (x *Money) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Money.ProtoReflect.Descriptor instead.
 func (*Money) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{2}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Money) GetCurrency() string {
@@ -370,7 +451,7 @@ type ListStatementsRequest struct {
 
 func (x *ListStatementsRequest) Reset() {
 	*x = ListStatementsRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -382,7 +463,7 @@ func (x *ListStatementsRequest) String() string {
 func (*ListStatementsRequest) ProtoMessage() {}
 
 func (x *ListStatementsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -395,7 +476,7 @@ func (x *ListStatementsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListStatementsRequest.ProtoReflect.Descriptor instead.
 func (*ListStatementsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{3}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ListStatementsRequest) GetAccount() string {
@@ -431,7 +512,7 @@ type ListStatementsResponse struct {
 
 func (x *ListStatementsResponse) Reset() {
 	*x = ListStatementsResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -443,7 +524,7 @@ func (x *ListStatementsResponse) String() string {
 func (*ListStatementsResponse) ProtoMessage() {}
 
 func (x *ListStatementsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -456,7 +537,7 @@ func (x *ListStatementsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListStatementsResponse.ProtoReflect.Descriptor instead.
 func (*ListStatementsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{4}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ListStatementsResponse) GetStatements() []*Statement {
@@ -487,16 +568,18 @@ type ExportStatementsRequest struct {
 	// Keeps one account.
 	Account string `protobuf:"bytes,2,opt,name=account,proto3" json:"account,omitempty"`
 	// Keeps those that turned final at or after `since`, and before `until`. Either may be absent.
-	Since         *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=since,proto3" json:"since,omitempty"`
-	Until         *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=until,proto3" json:"until,omitempty"`
-	PageToken     string                 `protobuf:"bytes,5,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Since     *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=since,proto3" json:"since,omitempty"`
+	Until     *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=until,proto3" json:"until,omitempty"`
+	PageToken string                 `protobuf:"bytes,5,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
+	// Adds the fields of each line's stretch to a CSV file, as four more columns.
+	StretchColumns bool `protobuf:"varint,6,opt,name=stretch_columns,json=stretchColumns,proto3" json:"stretch_columns,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ExportStatementsRequest) Reset() {
 	*x = ExportStatementsRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -508,7 +591,7 @@ func (x *ExportStatementsRequest) String() string {
 func (*ExportStatementsRequest) ProtoMessage() {}
 
 func (x *ExportStatementsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -521,7 +604,7 @@ func (x *ExportStatementsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportStatementsRequest.ProtoReflect.Descriptor instead.
 func (*ExportStatementsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ExportStatementsRequest) GetFormat() string {
@@ -559,6 +642,13 @@ func (x *ExportStatementsRequest) GetPageToken() string {
 	return ""
 }
 
+func (x *ExportStatementsRequest) GetStretchColumns() bool {
+	if x != nil {
+		return x.StretchColumns
+	}
+	return false
+}
+
 type ExportStatementsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Joined in order, the pages' data is the file.
@@ -570,7 +660,7 @@ type ExportStatementsResponse struct {
 
 func (x *ExportStatementsResponse) Reset() {
 	*x = ExportStatementsResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -582,7 +672,7 @@ func (x *ExportStatementsResponse) String() string {
 func (*ExportStatementsResponse) ProtoMessage() {}
 
 func (x *ExportStatementsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -595,7 +685,7 @@ func (x *ExportStatementsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportStatementsResponse.ProtoReflect.Descriptor instead.
 func (*ExportStatementsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ExportStatementsResponse) GetData() string {
@@ -628,7 +718,7 @@ type ExportUsageRequest struct {
 
 func (x *ExportUsageRequest) Reset() {
 	*x = ExportUsageRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -640,7 +730,7 @@ func (x *ExportUsageRequest) String() string {
 func (*ExportUsageRequest) ProtoMessage() {}
 
 func (x *ExportUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -653,7 +743,7 @@ func (x *ExportUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportUsageRequest.ProtoReflect.Descriptor instead.
 func (*ExportUsageRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{7}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ExportUsageRequest) GetFormat() string {
@@ -702,7 +792,7 @@ type ExportUsageResponse struct {
 
 func (x *ExportUsageResponse) Reset() {
 	*x = ExportUsageResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -714,7 +804,7 @@ func (x *ExportUsageResponse) String() string {
 func (*ExportUsageResponse) ProtoMessage() {}
 
 func (x *ExportUsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -727,7 +817,7 @@ func (x *ExportUsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportUsageResponse.ProtoReflect.Descriptor instead.
 func (*ExportUsageResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{8}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ExportUsageResponse) GetData() string {
@@ -749,7 +839,7 @@ type Delivery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Its webhook-id header.
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// "quota.threshold" or "statement.final".
+	// "quota.threshold", "statement.final" or "scheduled_change.failed".
 	Type     string                 `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
 	Account  string                 `protobuf:"bytes,3,opt,name=account,proto3" json:"account,omitempty"`
 	RaisedAt *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=raised_at,json=raisedAt,proto3" json:"raised_at,omitempty"`
@@ -766,7 +856,7 @@ type Delivery struct {
 
 func (x *Delivery) Reset() {
 	*x = Delivery{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -778,7 +868,7 @@ func (x *Delivery) String() string {
 func (*Delivery) ProtoMessage() {}
 
 func (x *Delivery) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -791,7 +881,7 @@ func (x *Delivery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delivery.ProtoReflect.Descriptor instead.
 func (*Delivery) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{9}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Delivery) GetId() string {
@@ -864,7 +954,7 @@ type ListDeliveriesRequest struct {
 
 func (x *ListDeliveriesRequest) Reset() {
 	*x = ListDeliveriesRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -876,7 +966,7 @@ func (x *ListDeliveriesRequest) String() string {
 func (*ListDeliveriesRequest) ProtoMessage() {}
 
 func (x *ListDeliveriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -889,7 +979,7 @@ func (x *ListDeliveriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDeliveriesRequest.ProtoReflect.Descriptor instead.
 func (*ListDeliveriesRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{10}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListDeliveriesRequest) GetAccount() string {
@@ -930,7 +1020,7 @@ type ListDeliveriesResponse struct {
 
 func (x *ListDeliveriesResponse) Reset() {
 	*x = ListDeliveriesResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -942,7 +1032,7 @@ func (x *ListDeliveriesResponse) String() string {
 func (*ListDeliveriesResponse) ProtoMessage() {}
 
 func (x *ListDeliveriesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -955,7 +1045,7 @@ func (x *ListDeliveriesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDeliveriesResponse.ProtoReflect.Descriptor instead.
 func (*ListDeliveriesResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{11}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ListDeliveriesResponse) GetDeliveries() []*Delivery {
@@ -983,7 +1073,7 @@ type CreateUsageLinkRequest struct {
 
 func (x *CreateUsageLinkRequest) Reset() {
 	*x = CreateUsageLinkRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -995,7 +1085,7 @@ func (x *CreateUsageLinkRequest) String() string {
 func (*CreateUsageLinkRequest) ProtoMessage() {}
 
 func (x *CreateUsageLinkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1008,7 +1098,7 @@ func (x *CreateUsageLinkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateUsageLinkRequest.ProtoReflect.Descriptor instead.
 func (*CreateUsageLinkRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{12}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CreateUsageLinkRequest) GetAccount() string {
@@ -1036,7 +1126,7 @@ type CreateUsageLinkResponse struct {
 
 func (x *CreateUsageLinkResponse) Reset() {
 	*x = CreateUsageLinkResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1048,7 +1138,7 @@ func (x *CreateUsageLinkResponse) String() string {
 func (*CreateUsageLinkResponse) ProtoMessage() {}
 
 func (x *CreateUsageLinkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1061,7 +1151,7 @@ func (x *CreateUsageLinkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateUsageLinkResponse.ProtoReflect.Descriptor instead.
 func (*CreateUsageLinkResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{13}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *CreateUsageLinkResponse) GetPath() string {
@@ -1091,7 +1181,7 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"period_end\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tperiodEnd\x125\n" +
 	"\bfinal_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\afinalAt\x123\n" +
 	"\x05lines\x18\x06 \x03(\v2\x1d.allot.admin.v1.StatementLineR\x05lines\x12-\n" +
-	"\x06totals\x18\a \x03(\v2\x15.allot.admin.v1.MoneyR\x06totals\"\xf3\x03\n" +
+	"\x06totals\x18\a \x03(\v2\x15.allot.admin.v1.MoneyR\x06totals\"\xb7\x04\n" +
 	"\rStatementLine\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x15\n" +
@@ -1112,7 +1202,16 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"unit_price\x18\x0e \x01(\tR\tunitPrice\x12\x10\n" +
 	"\x03per\x18\x0f \x01(\tR\x03per\x12\x1a\n" +
 	"\bcurrency\x18\x10 \x01(\tR\bcurrency\x12\x16\n" +
-	"\x06amount\x18\x11 \x01(\tR\x06amount\";\n" +
+	"\x06amount\x18\x11 \x01(\tR\x06amount\x126\n" +
+	"\astretch\x18\x12 \x01(\v2\x17.allot.admin.v1.StretchH\x00R\astretch\x88\x01\x01B\n" +
+	"\n" +
+	"\b_stretch\"\xa6\x01\n" +
+	"\aStretch\x120\n" +
+	"\x05start\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12,\n" +
+	"\x03end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\x12\x1f\n" +
+	"\vused_before\x18\x03 \x01(\tR\n" +
+	"usedBefore\x12\x1a\n" +
+	"\bcredited\x18\x04 \x01(\tR\bcredited\";\n" +
 	"\x05Money\x12\x1a\n" +
 	"\bcurrency\x18\x01 \x01(\tR\bcurrency\x12\x16\n" +
 	"\x06amount\x18\x02 \x01(\tR\x06amount\"m\n" +
@@ -1126,14 +1225,15 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"statements\x18\x01 \x03(\v2\x19.allot.admin.v1.StatementR\n" +
 	"statements\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\x121\n" +
-	"\x06drafts\x18\x03 \x03(\v2\x19.allot.admin.v1.StatementR\x06drafts\"\xce\x01\n" +
+	"\x06drafts\x18\x03 \x03(\v2\x19.allot.admin.v1.StatementR\x06drafts\"\xf7\x01\n" +
 	"\x17ExportStatementsRequest\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\tR\x06format\x12\x18\n" +
 	"\aaccount\x18\x02 \x01(\tR\aaccount\x120\n" +
 	"\x05since\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x120\n" +
 	"\x05until\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12\x1d\n" +
 	"\n" +
-	"page_token\x18\x05 \x01(\tR\tpageToken\"V\n" +
+	"page_token\x18\x05 \x01(\tR\tpageToken\x12'\n" +
+	"\x0fstretch_columns\x18\x06 \x01(\bR\x0estretchColumns\"V\n" +
 	"\x18ExportStatementsResponse\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\tR\x04data\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xc9\x01\n" +
@@ -1194,59 +1294,63 @@ func file_allot_admin_v1_billing_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_billing_proto_rawDescData
 }
 
-var file_allot_admin_v1_billing_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_allot_admin_v1_billing_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_allot_admin_v1_billing_proto_goTypes = []any{
 	(*Statement)(nil),                // 0: allot.admin.v1.Statement
 	(*StatementLine)(nil),            // 1: allot.admin.v1.StatementLine
-	(*Money)(nil),                    // 2: allot.admin.v1.Money
-	(*ListStatementsRequest)(nil),    // 3: allot.admin.v1.ListStatementsRequest
-	(*ListStatementsResponse)(nil),   // 4: allot.admin.v1.ListStatementsResponse
-	(*ExportStatementsRequest)(nil),  // 5: allot.admin.v1.ExportStatementsRequest
-	(*ExportStatementsResponse)(nil), // 6: allot.admin.v1.ExportStatementsResponse
-	(*ExportUsageRequest)(nil),       // 7: allot.admin.v1.ExportUsageRequest
-	(*ExportUsageResponse)(nil),      // 8: allot.admin.v1.ExportUsageResponse
-	(*Delivery)(nil),                 // 9: allot.admin.v1.Delivery
-	(*ListDeliveriesRequest)(nil),    // 10: allot.admin.v1.ListDeliveriesRequest
-	(*ListDeliveriesResponse)(nil),   // 11: allot.admin.v1.ListDeliveriesResponse
-	(*CreateUsageLinkRequest)(nil),   // 12: allot.admin.v1.CreateUsageLinkRequest
-	(*CreateUsageLinkResponse)(nil),  // 13: allot.admin.v1.CreateUsageLinkResponse
-	(*timestamppb.Timestamp)(nil),    // 14: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),      // 15: google.protobuf.Duration
+	(*Stretch)(nil),                  // 2: allot.admin.v1.Stretch
+	(*Money)(nil),                    // 3: allot.admin.v1.Money
+	(*ListStatementsRequest)(nil),    // 4: allot.admin.v1.ListStatementsRequest
+	(*ListStatementsResponse)(nil),   // 5: allot.admin.v1.ListStatementsResponse
+	(*ExportStatementsRequest)(nil),  // 6: allot.admin.v1.ExportStatementsRequest
+	(*ExportStatementsResponse)(nil), // 7: allot.admin.v1.ExportStatementsResponse
+	(*ExportUsageRequest)(nil),       // 8: allot.admin.v1.ExportUsageRequest
+	(*ExportUsageResponse)(nil),      // 9: allot.admin.v1.ExportUsageResponse
+	(*Delivery)(nil),                 // 10: allot.admin.v1.Delivery
+	(*ListDeliveriesRequest)(nil),    // 11: allot.admin.v1.ListDeliveriesRequest
+	(*ListDeliveriesResponse)(nil),   // 12: allot.admin.v1.ListDeliveriesResponse
+	(*CreateUsageLinkRequest)(nil),   // 13: allot.admin.v1.CreateUsageLinkRequest
+	(*CreateUsageLinkResponse)(nil),  // 14: allot.admin.v1.CreateUsageLinkResponse
+	(*timestamppb.Timestamp)(nil),    // 15: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),      // 16: google.protobuf.Duration
 }
 var file_allot_admin_v1_billing_proto_depIdxs = []int32{
-	14, // 0: allot.admin.v1.Statement.period_start:type_name -> google.protobuf.Timestamp
-	14, // 1: allot.admin.v1.Statement.period_end:type_name -> google.protobuf.Timestamp
-	14, // 2: allot.admin.v1.Statement.final_at:type_name -> google.protobuf.Timestamp
+	15, // 0: allot.admin.v1.Statement.period_start:type_name -> google.protobuf.Timestamp
+	15, // 1: allot.admin.v1.Statement.period_end:type_name -> google.protobuf.Timestamp
+	15, // 2: allot.admin.v1.Statement.final_at:type_name -> google.protobuf.Timestamp
 	1,  // 3: allot.admin.v1.Statement.lines:type_name -> allot.admin.v1.StatementLine
-	2,  // 4: allot.admin.v1.Statement.totals:type_name -> allot.admin.v1.Money
-	14, // 5: allot.admin.v1.StatementLine.period_start:type_name -> google.protobuf.Timestamp
-	14, // 6: allot.admin.v1.StatementLine.period_end:type_name -> google.protobuf.Timestamp
-	0,  // 7: allot.admin.v1.ListStatementsResponse.statements:type_name -> allot.admin.v1.Statement
-	0,  // 8: allot.admin.v1.ListStatementsResponse.drafts:type_name -> allot.admin.v1.Statement
-	14, // 9: allot.admin.v1.ExportStatementsRequest.since:type_name -> google.protobuf.Timestamp
-	14, // 10: allot.admin.v1.ExportStatementsRequest.until:type_name -> google.protobuf.Timestamp
-	14, // 11: allot.admin.v1.ExportUsageRequest.since:type_name -> google.protobuf.Timestamp
-	14, // 12: allot.admin.v1.ExportUsageRequest.until:type_name -> google.protobuf.Timestamp
-	14, // 13: allot.admin.v1.Delivery.raised_at:type_name -> google.protobuf.Timestamp
-	14, // 14: allot.admin.v1.Delivery.next_attempt_at:type_name -> google.protobuf.Timestamp
-	9,  // 15: allot.admin.v1.ListDeliveriesResponse.deliveries:type_name -> allot.admin.v1.Delivery
-	15, // 16: allot.admin.v1.CreateUsageLinkRequest.lifetime:type_name -> google.protobuf.Duration
-	14, // 17: allot.admin.v1.CreateUsageLinkResponse.expires_at:type_name -> google.protobuf.Timestamp
-	3,  // 18: allot.admin.v1.BillingService.ListStatements:input_type -> allot.admin.v1.ListStatementsRequest
-	5,  // 19: allot.admin.v1.BillingService.ExportStatements:input_type -> allot.admin.v1.ExportStatementsRequest
-	7,  // 20: allot.admin.v1.BillingService.ExportUsage:input_type -> allot.admin.v1.ExportUsageRequest
-	10, // 21: allot.admin.v1.BillingService.ListDeliveries:input_type -> allot.admin.v1.ListDeliveriesRequest
-	12, // 22: allot.admin.v1.BillingService.CreateUsageLink:input_type -> allot.admin.v1.CreateUsageLinkRequest
-	4,  // 23: allot.admin.v1.BillingService.ListStatements:output_type -> allot.admin.v1.ListStatementsResponse
-	6,  // 24: allot.admin.v1.BillingService.ExportStatements:output_type -> allot.admin.v1.ExportStatementsResponse
-	8,  // 25: allot.admin.v1.BillingService.ExportUsage:output_type -> allot.admin.v1.ExportUsageResponse
-	11, // 26: allot.admin.v1.BillingService.ListDeliveries:output_type -> allot.admin.v1.ListDeliveriesResponse
-	13, // 27: allot.admin.v1.BillingService.CreateUsageLink:output_type -> allot.admin.v1.CreateUsageLinkResponse
-	23, // [23:28] is the sub-list for method output_type
-	18, // [18:23] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	3,  // 4: allot.admin.v1.Statement.totals:type_name -> allot.admin.v1.Money
+	15, // 5: allot.admin.v1.StatementLine.period_start:type_name -> google.protobuf.Timestamp
+	15, // 6: allot.admin.v1.StatementLine.period_end:type_name -> google.protobuf.Timestamp
+	2,  // 7: allot.admin.v1.StatementLine.stretch:type_name -> allot.admin.v1.Stretch
+	15, // 8: allot.admin.v1.Stretch.start:type_name -> google.protobuf.Timestamp
+	15, // 9: allot.admin.v1.Stretch.end:type_name -> google.protobuf.Timestamp
+	0,  // 10: allot.admin.v1.ListStatementsResponse.statements:type_name -> allot.admin.v1.Statement
+	0,  // 11: allot.admin.v1.ListStatementsResponse.drafts:type_name -> allot.admin.v1.Statement
+	15, // 12: allot.admin.v1.ExportStatementsRequest.since:type_name -> google.protobuf.Timestamp
+	15, // 13: allot.admin.v1.ExportStatementsRequest.until:type_name -> google.protobuf.Timestamp
+	15, // 14: allot.admin.v1.ExportUsageRequest.since:type_name -> google.protobuf.Timestamp
+	15, // 15: allot.admin.v1.ExportUsageRequest.until:type_name -> google.protobuf.Timestamp
+	15, // 16: allot.admin.v1.Delivery.raised_at:type_name -> google.protobuf.Timestamp
+	15, // 17: allot.admin.v1.Delivery.next_attempt_at:type_name -> google.protobuf.Timestamp
+	10, // 18: allot.admin.v1.ListDeliveriesResponse.deliveries:type_name -> allot.admin.v1.Delivery
+	16, // 19: allot.admin.v1.CreateUsageLinkRequest.lifetime:type_name -> google.protobuf.Duration
+	15, // 20: allot.admin.v1.CreateUsageLinkResponse.expires_at:type_name -> google.protobuf.Timestamp
+	4,  // 21: allot.admin.v1.BillingService.ListStatements:input_type -> allot.admin.v1.ListStatementsRequest
+	6,  // 22: allot.admin.v1.BillingService.ExportStatements:input_type -> allot.admin.v1.ExportStatementsRequest
+	8,  // 23: allot.admin.v1.BillingService.ExportUsage:input_type -> allot.admin.v1.ExportUsageRequest
+	11, // 24: allot.admin.v1.BillingService.ListDeliveries:input_type -> allot.admin.v1.ListDeliveriesRequest
+	13, // 25: allot.admin.v1.BillingService.CreateUsageLink:input_type -> allot.admin.v1.CreateUsageLinkRequest
+	5,  // 26: allot.admin.v1.BillingService.ListStatements:output_type -> allot.admin.v1.ListStatementsResponse
+	7,  // 27: allot.admin.v1.BillingService.ExportStatements:output_type -> allot.admin.v1.ExportStatementsResponse
+	9,  // 28: allot.admin.v1.BillingService.ExportUsage:output_type -> allot.admin.v1.ExportUsageResponse
+	12, // 29: allot.admin.v1.BillingService.ListDeliveries:output_type -> allot.admin.v1.ListDeliveriesResponse
+	14, // 30: allot.admin.v1.BillingService.CreateUsageLink:output_type -> allot.admin.v1.CreateUsageLinkResponse
+	26, // [26:31] is the sub-list for method output_type
+	21, // [21:26] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_billing_proto_init() }
@@ -1254,13 +1358,14 @@ func file_allot_admin_v1_billing_proto_init() {
 	if File_allot_admin_v1_billing_proto != nil {
 		return
 	}
+	file_allot_admin_v1_billing_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_billing_proto_rawDesc), len(file_allot_admin_v1_billing_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

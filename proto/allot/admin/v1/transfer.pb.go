@@ -313,7 +313,11 @@ type ImportAccountsResponse struct {
 	AccountsUnchanged int32                  `protobuf:"varint,3,opt,name=accounts_unchanged,json=accountsUnchanged,proto3" json:"accounts_unchanged,omitempty"`
 	KeysCreated       int32                  `protobuf:"varint,4,opt,name=keys_created,json=keysCreated,proto3" json:"keys_created,omitempty"`
 	// Figures of usage that were left out, since their period has ended.
-	UsageSkipped  int32 `protobuf:"varint,5,opt,name=usage_skipped,json=usageSkipped,proto3" json:"usage_skipped,omitempty"`
+	UsageSkipped int32 `protobuf:"varint,5,opt,name=usage_skipped,json=usageSkipped,proto3" json:"usage_skipped,omitempty"`
+	// Figures of usage that were ignored, since their counter is already higher.
+	UsageIgnored int32 `protobuf:"varint,6,opt,name=usage_ignored,json=usageIgnored,proto3" json:"usage_ignored,omitempty"`
+	// The first 100 of them.
+	Ignored       []*IgnoredUsage `protobuf:"bytes,7,rep,name=ignored,proto3" json:"ignored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -383,6 +387,107 @@ func (x *ImportAccountsResponse) GetUsageSkipped() int32 {
 	return 0
 }
 
+func (x *ImportAccountsResponse) GetUsageIgnored() int32 {
+	if x != nil {
+		return x.UsageIgnored
+	}
+	return 0
+}
+
+func (x *ImportAccountsResponse) GetIgnored() []*IgnoredUsage {
+	if x != nil {
+		return x.Ignored
+	}
+	return nil
+}
+
+// IgnoredUsage is a figure below its counter. Only a correction lowers usage.
+type IgnoredUsage struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Row     int32                  `protobuf:"varint,1,opt,name=row,proto3" json:"row,omitempty"`
+	Account string                 `protobuf:"bytes,2,opt,name=account,proto3" json:"account,omitempty"`
+	Limit   string                 `protobuf:"bytes,3,opt,name=limit,proto3" json:"limit,omitempty"`
+	// Empty for the account's own counter.
+	KeyId string `protobuf:"bytes,4,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	// The record's figure, and what the counter has.
+	Given         string `protobuf:"bytes,5,opt,name=given,proto3" json:"given,omitempty"`
+	Used          string `protobuf:"bytes,6,opt,name=used,proto3" json:"used,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *IgnoredUsage) Reset() {
+	*x = IgnoredUsage{}
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *IgnoredUsage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*IgnoredUsage) ProtoMessage() {}
+
+func (x *IgnoredUsage) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use IgnoredUsage.ProtoReflect.Descriptor instead.
+func (*IgnoredUsage) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *IgnoredUsage) GetRow() int32 {
+	if x != nil {
+		return x.Row
+	}
+	return 0
+}
+
+func (x *IgnoredUsage) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *IgnoredUsage) GetLimit() string {
+	if x != nil {
+		return x.Limit
+	}
+	return ""
+}
+
+func (x *IgnoredUsage) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
+}
+
+func (x *IgnoredUsage) GetGiven() string {
+	if x != nil {
+		return x.Given
+	}
+	return ""
+}
+
+func (x *IgnoredUsage) GetUsed() string {
+	if x != nil {
+		return x.Used
+	}
+	return ""
+}
+
 // ImportFaults says why nothing was imported.
 type ImportFaults struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -393,7 +498,7 @@ type ImportFaults struct {
 
 func (x *ImportFaults) Reset() {
 	*x = ImportFaults{}
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -405,7 +510,7 @@ func (x *ImportFaults) String() string {
 func (*ImportFaults) ProtoMessage() {}
 
 func (x *ImportFaults) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -418,7 +523,7 @@ func (x *ImportFaults) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ImportFaults.ProtoReflect.Descriptor instead.
 func (*ImportFaults) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{4}
+	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ImportFaults) GetFaults() []*ImportFault {
@@ -438,7 +543,7 @@ type ImportFault struct {
 
 func (x *ImportFault) Reset() {
 	*x = ImportFault{}
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -450,7 +555,7 @@ func (x *ImportFault) String() string {
 func (*ImportFault) ProtoMessage() {}
 
 func (x *ImportFault) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -463,7 +568,7 @@ func (x *ImportFault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ImportFault.ProtoReflect.Descriptor instead.
 func (*ImportFault) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ImportFault) GetRow() int32 {
@@ -490,7 +595,7 @@ type ExportAccountsRequest struct {
 
 func (x *ExportAccountsRequest) Reset() {
 	*x = ExportAccountsRequest{}
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -502,7 +607,7 @@ func (x *ExportAccountsRequest) String() string {
 func (*ExportAccountsRequest) ProtoMessage() {}
 
 func (x *ExportAccountsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -515,7 +620,7 @@ func (x *ExportAccountsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportAccountsRequest.ProtoReflect.Descriptor instead.
 func (*ExportAccountsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ExportAccountsRequest) GetPageSize() int32 {
@@ -542,7 +647,7 @@ type ExportAccountsResponse struct {
 
 func (x *ExportAccountsResponse) Reset() {
 	*x = ExportAccountsResponse{}
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -554,7 +659,7 @@ func (x *ExportAccountsResponse) String() string {
 func (*ExportAccountsResponse) ProtoMessage() {}
 
 func (x *ExportAccountsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_transfer_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_transfer_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -567,7 +672,7 @@ func (x *ExportAccountsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportAccountsResponse.ProtoReflect.Descriptor instead.
 func (*ExportAccountsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{7}
+	return file_allot_admin_v1_transfer_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ExportAccountsResponse) GetAccounts() []*AccountRecord {
@@ -631,13 +736,22 @@ const file_allot_admin_v1_transfer_proto_rawDesc = "" +
 	"\t_internal\"k\n" +
 	"\x15ImportAccountsRequest\x129\n" +
 	"\baccounts\x18\x01 \x03(\v2\x1d.allot.admin.v1.AccountRecordR\baccounts\x12\x17\n" +
-	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\xe5\x01\n" +
+	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\xc2\x02\n" +
 	"\x16ImportAccountsResponse\x12)\n" +
 	"\x10accounts_created\x18\x01 \x01(\x05R\x0faccountsCreated\x12)\n" +
 	"\x10accounts_updated\x18\x02 \x01(\x05R\x0faccountsUpdated\x12-\n" +
 	"\x12accounts_unchanged\x18\x03 \x01(\x05R\x11accountsUnchanged\x12!\n" +
 	"\fkeys_created\x18\x04 \x01(\x05R\vkeysCreated\x12#\n" +
-	"\rusage_skipped\x18\x05 \x01(\x05R\fusageSkipped\"C\n" +
+	"\rusage_skipped\x18\x05 \x01(\x05R\fusageSkipped\x12#\n" +
+	"\rusage_ignored\x18\x06 \x01(\x05R\fusageIgnored\x126\n" +
+	"\aignored\x18\a \x03(\v2\x1c.allot.admin.v1.IgnoredUsageR\aignored\"\x91\x01\n" +
+	"\fIgnoredUsage\x12\x10\n" +
+	"\x03row\x18\x01 \x01(\x05R\x03row\x12\x18\n" +
+	"\aaccount\x18\x02 \x01(\tR\aaccount\x12\x14\n" +
+	"\x05limit\x18\x03 \x01(\tR\x05limit\x12\x15\n" +
+	"\x06key_id\x18\x04 \x01(\tR\x05keyId\x12\x14\n" +
+	"\x05given\x18\x05 \x01(\tR\x05given\x12\x12\n" +
+	"\x04used\x18\x06 \x01(\tR\x04used\"C\n" +
 	"\fImportFaults\x123\n" +
 	"\x06faults\x18\x01 \x03(\v2\x1b.allot.admin.v1.ImportFaultR\x06faults\"9\n" +
 	"\vImportFault\x12\x10\n" +
@@ -663,41 +777,43 @@ func file_allot_admin_v1_transfer_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_transfer_proto_rawDescData
 }
 
-var file_allot_admin_v1_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_allot_admin_v1_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_allot_admin_v1_transfer_proto_goTypes = []any{
 	(*AccountRecord)(nil),          // 0: allot.admin.v1.AccountRecord
 	(*KeyRecord)(nil),              // 1: allot.admin.v1.KeyRecord
 	(*ImportAccountsRequest)(nil),  // 2: allot.admin.v1.ImportAccountsRequest
 	(*ImportAccountsResponse)(nil), // 3: allot.admin.v1.ImportAccountsResponse
-	(*ImportFaults)(nil),           // 4: allot.admin.v1.ImportFaults
-	(*ImportFault)(nil),            // 5: allot.admin.v1.ImportFault
-	(*ExportAccountsRequest)(nil),  // 6: allot.admin.v1.ExportAccountsRequest
-	(*ExportAccountsResponse)(nil), // 7: allot.admin.v1.ExportAccountsResponse
-	nil,                            // 8: allot.admin.v1.AccountRecord.OverridesEntry
-	nil,                            // 9: allot.admin.v1.AccountRecord.UsedEntry
-	nil,                            // 10: allot.admin.v1.KeyRecord.LabelsEntry
-	nil,                            // 11: allot.admin.v1.KeyRecord.OverridesEntry
-	nil,                            // 12: allot.admin.v1.KeyRecord.UsedEntry
-	(*timestamppb.Timestamp)(nil),  // 13: google.protobuf.Timestamp
+	(*IgnoredUsage)(nil),           // 4: allot.admin.v1.IgnoredUsage
+	(*ImportFaults)(nil),           // 5: allot.admin.v1.ImportFaults
+	(*ImportFault)(nil),            // 6: allot.admin.v1.ImportFault
+	(*ExportAccountsRequest)(nil),  // 7: allot.admin.v1.ExportAccountsRequest
+	(*ExportAccountsResponse)(nil), // 8: allot.admin.v1.ExportAccountsResponse
+	nil,                            // 9: allot.admin.v1.AccountRecord.OverridesEntry
+	nil,                            // 10: allot.admin.v1.AccountRecord.UsedEntry
+	nil,                            // 11: allot.admin.v1.KeyRecord.LabelsEntry
+	nil,                            // 12: allot.admin.v1.KeyRecord.OverridesEntry
+	nil,                            // 13: allot.admin.v1.KeyRecord.UsedEntry
+	(*timestamppb.Timestamp)(nil),  // 14: google.protobuf.Timestamp
 }
 var file_allot_admin_v1_transfer_proto_depIdxs = []int32{
-	13, // 0: allot.admin.v1.AccountRecord.anchor:type_name -> google.protobuf.Timestamp
-	13, // 1: allot.admin.v1.AccountRecord.renewed_at:type_name -> google.protobuf.Timestamp
-	8,  // 2: allot.admin.v1.AccountRecord.overrides:type_name -> allot.admin.v1.AccountRecord.OverridesEntry
-	9,  // 3: allot.admin.v1.AccountRecord.used:type_name -> allot.admin.v1.AccountRecord.UsedEntry
-	13, // 4: allot.admin.v1.AccountRecord.as_of:type_name -> google.protobuf.Timestamp
+	14, // 0: allot.admin.v1.AccountRecord.anchor:type_name -> google.protobuf.Timestamp
+	14, // 1: allot.admin.v1.AccountRecord.renewed_at:type_name -> google.protobuf.Timestamp
+	9,  // 2: allot.admin.v1.AccountRecord.overrides:type_name -> allot.admin.v1.AccountRecord.OverridesEntry
+	10, // 3: allot.admin.v1.AccountRecord.used:type_name -> allot.admin.v1.AccountRecord.UsedEntry
+	14, // 4: allot.admin.v1.AccountRecord.as_of:type_name -> google.protobuf.Timestamp
 	1,  // 5: allot.admin.v1.AccountRecord.keys:type_name -> allot.admin.v1.KeyRecord
-	10, // 6: allot.admin.v1.KeyRecord.labels:type_name -> allot.admin.v1.KeyRecord.LabelsEntry
-	11, // 7: allot.admin.v1.KeyRecord.overrides:type_name -> allot.admin.v1.KeyRecord.OverridesEntry
-	12, // 8: allot.admin.v1.KeyRecord.used:type_name -> allot.admin.v1.KeyRecord.UsedEntry
+	11, // 6: allot.admin.v1.KeyRecord.labels:type_name -> allot.admin.v1.KeyRecord.LabelsEntry
+	12, // 7: allot.admin.v1.KeyRecord.overrides:type_name -> allot.admin.v1.KeyRecord.OverridesEntry
+	13, // 8: allot.admin.v1.KeyRecord.used:type_name -> allot.admin.v1.KeyRecord.UsedEntry
 	0,  // 9: allot.admin.v1.ImportAccountsRequest.accounts:type_name -> allot.admin.v1.AccountRecord
-	5,  // 10: allot.admin.v1.ImportFaults.faults:type_name -> allot.admin.v1.ImportFault
-	0,  // 11: allot.admin.v1.ExportAccountsResponse.accounts:type_name -> allot.admin.v1.AccountRecord
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	4,  // 10: allot.admin.v1.ImportAccountsResponse.ignored:type_name -> allot.admin.v1.IgnoredUsage
+	6,  // 11: allot.admin.v1.ImportFaults.faults:type_name -> allot.admin.v1.ImportFault
+	0,  // 12: allot.admin.v1.ExportAccountsResponse.accounts:type_name -> allot.admin.v1.AccountRecord
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_transfer_proto_init() }
@@ -713,7 +829,7 @@ func file_allot_admin_v1_transfer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_transfer_proto_rawDesc), len(file_allot_admin_v1_transfer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -42,14 +42,22 @@ type Counter struct {
 	Lent string `protobuf:"bytes,8,opt,name=lent,proto3" json:"lent,omitempty"`
 	// "hard" or "soft".
 	Cap string `protobuf:"bytes,9,opt,name=cap,proto3" json:"cap,omitempty"`
-	// What a soft cap was passed by.
+	// What was used beyond a soft cap in this period, under these terms or earlier ones.
 	Overage string `protobuf:"bytes,10,opt,name=overage,proto3" json:"overage,omitempty"`
 	// Requests that shadow mode would have refused.
 	ShadowRefusals int64 `protobuf:"varint,11,opt,name=shadow_refusals,json=shadowRefusals,proto3" json:"shadow_refusals,omitempty"`
 	// Absent for a counter without periods.
 	PeriodStart *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=period_start,json=periodStart,proto3" json:"period_start,omitempty"`
 	// When a quota's period ends, a bucket is full, or a window's oldest use leaves it.
-	ResetsAt      *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=resets_at,json=resetsAt,proto3" json:"resets_at,omitempty"`
+	ResetsAt *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=resets_at,json=resetsAt,proto3" json:"resets_at,omitempty"`
+	// `max` with grants, which is the maximum that callers are shown.
+	Included string `protobuf:"bytes,14,opt,name=included,proto3" json:"included,omitempty"`
+	// What `overage` has come to, in each currency.
+	Owed []*Money `protobuf:"bytes,15,rep,name=owed,proto3" json:"owed,omitempty"`
+	// The price of further overage. These three are empty where it has none.
+	UnitPrice     string `protobuf:"bytes,16,opt,name=unit_price,json=unitPrice,proto3" json:"unit_price,omitempty"`
+	Per           string `protobuf:"bytes,17,opt,name=per,proto3" json:"per,omitempty"`
+	Currency      string `protobuf:"bytes,18,opt,name=currency,proto3" json:"currency,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -175,6 +183,41 @@ func (x *Counter) GetResetsAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Counter) GetIncluded() string {
+	if x != nil {
+		return x.Included
+	}
+	return ""
+}
+
+func (x *Counter) GetOwed() []*Money {
+	if x != nil {
+		return x.Owed
+	}
+	return nil
+}
+
+func (x *Counter) GetUnitPrice() string {
+	if x != nil {
+		return x.UnitPrice
+	}
+	return ""
+}
+
+func (x *Counter) GetPer() string {
+	if x != nil {
+		return x.Per
+	}
+	return ""
+}
+
+func (x *Counter) GetCurrency() string {
+	if x != nil {
+		return x.Currency
+	}
+	return ""
+}
+
 type GetUsageRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Account       string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
@@ -224,7 +267,10 @@ type GetUsageResponse struct {
 	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
 	Plan    string                 `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
 	// One entry a counter, in the policy's order of limits.
-	Limits        []*Counter `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
+	Limits []*Counter `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
+	// What the open periods have come to, in each currency. It includes counters
+	// that are no longer in `limits`, such as those of a quota that has left the policy.
+	Owed          []*Money `protobuf:"bytes,4,rep,name=owed,proto3" json:"owed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -276,6 +322,13 @@ func (x *GetUsageResponse) GetPlan() string {
 func (x *GetUsageResponse) GetLimits() []*Counter {
 	if x != nil {
 		return x.Limits
+	}
+	return nil
+}
+
+func (x *GetUsageResponse) GetOwed() []*Money {
+	if x != nil {
+		return x.Owed
 	}
 	return nil
 }
@@ -510,7 +563,7 @@ var File_allot_admin_v1_usage_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_usage_proto_rawDesc = "" +
 	"\n" +
-	"\x1aallot/admin/v1/usage.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x87\x03\n" +
+	"\x1aallot/admin/v1/usage.proto\x12\x0eallot.admin.v1\x1a\x1callot/admin/v1/billing.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9b\x04\n" +
 	"\aCounter\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x15\n" +
@@ -525,13 +578,20 @@ const file_allot_admin_v1_usage_proto_rawDesc = "" +
 	" \x01(\tR\aoverage\x12'\n" +
 	"\x0fshadow_refusals\x18\v \x01(\x03R\x0eshadowRefusals\x12=\n" +
 	"\fperiod_start\x18\f \x01(\v2\x1a.google.protobuf.TimestampR\vperiodStart\x127\n" +
-	"\tresets_at\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\bresetsAt\"+\n" +
+	"\tresets_at\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\bresetsAt\x12\x1a\n" +
+	"\bincluded\x18\x0e \x01(\tR\bincluded\x12)\n" +
+	"\x04owed\x18\x0f \x03(\v2\x15.allot.admin.v1.MoneyR\x04owed\x12\x1d\n" +
+	"\n" +
+	"unit_price\x18\x10 \x01(\tR\tunitPrice\x12\x10\n" +
+	"\x03per\x18\x11 \x01(\tR\x03per\x12\x1a\n" +
+	"\bcurrency\x18\x12 \x01(\tR\bcurrency\"+\n" +
 	"\x0fGetUsageRequest\x12\x18\n" +
-	"\aaccount\x18\x01 \x01(\tR\aaccount\"q\n" +
+	"\aaccount\x18\x01 \x01(\tR\aaccount\"\x9c\x01\n" +
 	"\x10GetUsageResponse\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x12/\n" +
-	"\x06limits\x18\x03 \x03(\v2\x17.allot.admin.v1.CounterR\x06limits\"\xd3\x01\n" +
+	"\x06limits\x18\x03 \x03(\v2\x17.allot.admin.v1.CounterR\x06limits\x12)\n" +
+	"\x04owed\x18\x04 \x03(\v2\x15.allot.admin.v1.MoneyR\x04owed\"\xd3\x01\n" +
 	"\x16GetUsageHistoryRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x120\n" +
@@ -571,20 +631,23 @@ var file_allot_admin_v1_usage_proto_goTypes = []any{
 	(*GetUsageHistoryResponse)(nil), // 4: allot.admin.v1.GetUsageHistoryResponse
 	(*UsageRow)(nil),                // 5: allot.admin.v1.UsageRow
 	(*timestamppb.Timestamp)(nil),   // 6: google.protobuf.Timestamp
+	(*Money)(nil),                   // 7: allot.admin.v1.Money
 }
 var file_allot_admin_v1_usage_proto_depIdxs = []int32{
 	6, // 0: allot.admin.v1.Counter.period_start:type_name -> google.protobuf.Timestamp
 	6, // 1: allot.admin.v1.Counter.resets_at:type_name -> google.protobuf.Timestamp
-	0, // 2: allot.admin.v1.GetUsageResponse.limits:type_name -> allot.admin.v1.Counter
-	6, // 3: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
-	6, // 4: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
-	5, // 5: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
-	6, // 6: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	7, // 2: allot.admin.v1.Counter.owed:type_name -> allot.admin.v1.Money
+	0, // 3: allot.admin.v1.GetUsageResponse.limits:type_name -> allot.admin.v1.Counter
+	7, // 4: allot.admin.v1.GetUsageResponse.owed:type_name -> allot.admin.v1.Money
+	6, // 5: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
+	6, // 6: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
+	5, // 7: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
+	6, // 8: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
+	9, // [9:9] is the sub-list for method output_type
+	9, // [9:9] is the sub-list for method input_type
+	9, // [9:9] is the sub-list for extension type_name
+	9, // [9:9] is the sub-list for extension extendee
+	0, // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_usage_proto_init() }
@@ -592,6 +655,7 @@ func file_allot_admin_v1_usage_proto_init() {
 	if File_allot_admin_v1_usage_proto != nil {
 		return
 	}
+	file_allot_admin_v1_billing_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

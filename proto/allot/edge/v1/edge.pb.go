@@ -442,7 +442,8 @@ type Report struct {
 	unknownFields []byte
 	Limit         uint64 `protobuf:"fixed64,1,opt,name=limit,proto3" json:"limit,omitempty"`
 	Kind          Kind   `protobuf:"varint,2,opt,name=kind,proto3" json:"kind,omitempty"`
-	// The start of a quota's period; zero for one that never resets and for other kinds.
+	// The start of a quota's period, as the anchor and the latest renewal give it.
+	// Zero for one that never resets and for other kinds.
 	PeriodStartUs int64 `protobuf:"varint,3,opt,name=period_start_us,json=periodStartUs,proto3" json:"periodStartUs,omitempty"`
 	// A quota's usage since the last batch. Other kinds tally only shadow refusals.
 	Tallies []*Tally `protobuf:"bytes,4,rep,name=tallies,proto3" json:"tallies,omitempty"`
@@ -569,6 +570,10 @@ type Tally struct {
 	ShadowRefusals int64   `protobuf:"varint,6,opt,name=shadow_refusals,json=shadowRefusals,proto3" json:"shadowRefusals,omitempty"`
 	Internal       bool    `protobuf:"varint,7,opt,name=internal,proto3" json:"internal,omitempty"`
 	Posting        Posting `protobuf:"varint,8,opt,name=posting,proto3" json:"posting,omitempty"`
+	// The versions of the account and the policy that admitted these requests,
+	// which decide their price. Where they are zero, the batch's stand in.
+	AccountVersion int64 `protobuf:"varint,9,opt,name=account_version,json=accountVersion,proto3" json:"accountVersion,omitempty"`
+	PolicyVersion  int64 `protobuf:"varint,10,opt,name=policy_version,json=policyVersion,proto3" json:"policyVersion,omitempty"`
 }
 
 func (x *Tally) Reset() {
@@ -631,6 +636,20 @@ func (x *Tally) GetPosting() Posting {
 		return x.Posting
 	}
 	return Posting_POSTING_UNSPECIFIED
+}
+
+func (x *Tally) GetAccountVersion() int64 {
+	if x != nil {
+		return x.AccountVersion
+	}
+	return 0
+}
+
+func (x *Tally) GetPolicyVersion() int64 {
+	if x != nil {
+		return x.PolicyVersion
+	}
+	return 0
 }
 
 // HoldChange is harmless to repeat: a hold is named by account, limit and id.
@@ -725,7 +744,7 @@ type Lease struct {
 	Held int64 `protobuf:"varint,1,opt,name=held,proto3" json:"held,omitempty"`
 	// How long it may be spent, from when the batch was sent.
 	TtlUs int64 `protobuf:"varint,2,opt,name=ttl_us,json=ttlUs,proto3" json:"ttlUs,omitempty"`
-	// Settled usage across all proxies. For a bucket, what it lacks of being full.
+	// Settled usage across all proxies, less `granted`. For a bucket, what it lacks of being full.
 	Used int64 `protobuf:"varint,3,opt,name=used,proto3" json:"used,omitempty"`
 	// `least` was not met, but would be if other proxies gave back what they
 	// hold. They have been asked to, so ask again shortly.
@@ -736,6 +755,13 @@ type Lease struct {
 	ResetInUs int64 `protobuf:"varint,6,opt,name=reset_in_us,json=resetInUs,proto3" json:"resetInUs,omitempty"`
 	// The store behind this counter is down, so the outage rule applies to it.
 	Unavailable bool `protobuf:"varint,7,opt,name=unavailable,proto3" json:"unavailable,omitempty"`
+	// What grants add to a quota's maximum. A proxy adds it to both the maximum
+	// and `used` when it shows them.
+	Granted int64 `protobuf:"varint,8,opt,name=granted,proto3" json:"granted,omitempty"`
+	// The period to show, where a change of anchor or policy has made it differ
+	// from the one that the report names. Otherwise both are zero.
+	PeriodStartUs int64 `protobuf:"varint,9,opt,name=period_start_us,json=periodStartUs,proto3" json:"periodStartUs,omitempty"`
+	PeriodEndUs   int64 `protobuf:"varint,10,opt,name=period_end_us,json=periodEndUs,proto3" json:"periodEndUs,omitempty"`
 }
 
 func (x *Lease) Reset() {
@@ -791,6 +817,27 @@ func (x *Lease) GetUnavailable() bool {
 		return x.Unavailable
 	}
 	return false
+}
+
+func (x *Lease) GetGranted() int64 {
+	if x != nil {
+		return x.Granted
+	}
+	return 0
+}
+
+func (x *Lease) GetPeriodStartUs() int64 {
+	if x != nil {
+		return x.PeriodStartUs
+	}
+	return 0
+}
+
+func (x *Lease) GetPeriodEndUs() int64 {
+	if x != nil {
+		return x.PeriodEndUs
+	}
+	return 0
 }
 
 type WatchRequest struct {
@@ -1708,6 +1755,16 @@ func (m *Tally) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.PolicyVersion != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.PolicyVersion))
+		i--
+		dAtA[i] = 0x50
+	}
+	if m.AccountVersion != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.AccountVersion))
+		i--
+		dAtA[i] = 0x48
+	}
 	if m.Posting != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Posting))
 		i--
@@ -1890,6 +1947,21 @@ func (m *Lease) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.PeriodEndUs != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.PeriodEndUs))
+		i--
+		dAtA[i] = 0x50
+	}
+	if m.PeriodStartUs != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.PeriodStartUs))
+		i--
+		dAtA[i] = 0x48
+	}
+	if m.Granted != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Granted))
+		i--
+		dAtA[i] = 0x40
 	}
 	if m.Unavailable {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Unavailable)
@@ -2401,6 +2473,8 @@ func (m *Tally) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.ShadowRefusals)
 	n += protobuf_go_lite.SizeBoolNonZero(1, m.Internal)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Posting)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.AccountVersion)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.PolicyVersion)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2451,6 +2525,9 @@ func (m *Lease) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.RetryInUs)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.ResetInUs)
 	n += protobuf_go_lite.SizeBoolNonZero(1, m.Unavailable)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Granted)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.PeriodStartUs)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.PeriodEndUs)
 	n += len(m.unknownFields)
 	return n
 }
@@ -3574,6 +3651,24 @@ func (m *Tally) UnmarshalVT(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field AccountVersion", wireType)
+			}
+			m.AccountVersion = 0
+			m.AccountVersion, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field PolicyVersion", wireType)
+			}
+			m.PolicyVersion = 0
+			m.PolicyVersion, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3842,6 +3937,33 @@ func (m *Lease) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Unavailable = bool(v)
+		case 8:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Granted", wireType)
+			}
+			m.Granted = 0
+			m.Granted, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field PeriodStartUs", wireType)
+			}
+			m.PeriodStartUs = 0
+			m.PeriodStartUs, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field PeriodEndUs", wireType)
+			}
+			m.PeriodEndUs = 0
+			m.PeriodEndUs, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])

@@ -224,6 +224,8 @@ type Policy struct {
 	StatementGraceUs int64 `protobuf:"varint,14,opt,name=statement_grace_us,json=statementGraceUs,proto3" json:"statementGraceUs,omitempty"`
 	// Nothing is refused: not an unknown key or an oversized request either.
 	Shadow bool `protobuf:"varint,20,opt,name=shadow,proto3" json:"shadow,omitempty"`
+	// The plans that a customer's page shows beside their own.
+	DashboardPlans []string `protobuf:"bytes,21,rep,name=dashboard_plans,json=dashboardPlans,proto3" json:"dashboardPlans,omitempty"`
 }
 
 func (x *Policy) Reset() {
@@ -335,6 +337,13 @@ func (x *Policy) GetShadow() bool {
 		return x.Shadow
 	}
 	return false
+}
+
+func (x *Policy) GetDashboardPlans() []string {
+	if x != nil {
+		return x.DashboardPlans
+	}
+	return nil
 }
 
 // Identity says where a caller's credential is found. Header names are lower
@@ -906,6 +915,15 @@ func (m *Policy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.DashboardPlans) > 0 {
+		for iNdEx := len(m.DashboardPlans) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeString(dAtA, i, m.DashboardPlans[iNdEx])
+			i--
+			dAtA[i] = 0x1
+			i--
+			dAtA[i] = 0xaa
+		}
 	}
 	if m.Shadow {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Shadow)
@@ -1714,6 +1732,7 @@ func (m *Policy) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintPacked(1, m.AlertPercents)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.StatementGraceUs)
 	n += protobuf_go_lite.SizeBoolNonZero(2, m.Shadow)
+	n += protobuf_go_lite.SizeStringSlice(2, m.DashboardPlans)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2118,6 +2137,16 @@ func (m *Policy) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Shadow = bool(v)
+		case 21:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field DashboardPlans", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.DashboardPlans = append(m.DashboardPlans, v)
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])

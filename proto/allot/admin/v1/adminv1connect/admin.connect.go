@@ -45,6 +45,12 @@ const (
 	// AdminServiceUpdateAccountProcedure is the fully-qualified name of the AdminService's
 	// UpdateAccount RPC.
 	AdminServiceUpdateAccountProcedure = "/allot.admin.v1.AdminService/UpdateAccount"
+	// AdminServiceListScheduledChangesProcedure is the fully-qualified name of the AdminService's
+	// ListScheduledChanges RPC.
+	AdminServiceListScheduledChangesProcedure = "/allot.admin.v1.AdminService/ListScheduledChanges"
+	// AdminServiceCancelScheduledChangeProcedure is the fully-qualified name of the AdminService's
+	// CancelScheduledChange RPC.
+	AdminServiceCancelScheduledChangeProcedure = "/allot.admin.v1.AdminService/CancelScheduledChange"
 	// AdminServiceGetAccountProcedure is the fully-qualified name of the AdminService's GetAccount RPC.
 	AdminServiceGetAccountProcedure = "/allot.admin.v1.AdminService/GetAccount"
 	// AdminServiceListAccountsProcedure is the fully-qualified name of the AdminService's ListAccounts
@@ -91,6 +97,11 @@ const (
 	AdminServiceDrainProxyProcedure = "/allot.admin.v1.AdminService/DrainProxy"
 	// AdminServiceGrantProcedure is the fully-qualified name of the AdminService's Grant RPC.
 	AdminServiceGrantProcedure = "/allot.admin.v1.AdminService/Grant"
+	// AdminServiceListGrantsProcedure is the fully-qualified name of the AdminService's ListGrants RPC.
+	AdminServiceListGrantsProcedure = "/allot.admin.v1.AdminService/ListGrants"
+	// AdminServiceRevokeGrantProcedure is the fully-qualified name of the AdminService's RevokeGrant
+	// RPC.
+	AdminServiceRevokeGrantProcedure = "/allot.admin.v1.AdminService/RevokeGrant"
 	// AdminServiceCorrectProcedure is the fully-qualified name of the AdminService's Correct RPC.
 	AdminServiceCorrectProcedure = "/allot.admin.v1.AdminService/Correct"
 	// AdminServiceListAuditEventsProcedure is the fully-qualified name of the AdminService's
@@ -108,8 +119,13 @@ const (
 type AdminServiceClient interface {
 	// CreateAccount adds an account on a plan.
 	CreateAccount(context.Context, *v1.CreateAccountRequest) (*v1.CreateAccountResponse, error)
-	// UpdateAccount changes what the request names. The period's usage is kept.
+	// UpdateAccount changes what the request names, now or at a later time. The
+	// period's usage is kept, and so is what is owed for it.
 	UpdateAccount(context.Context, *v1.UpdateAccountRequest) (*v1.UpdateAccountResponse, error)
+	// ListScheduledChanges reads the changes that wait or have failed, by account and then by time.
+	ListScheduledChanges(context.Context, *v1.ListScheduledChangesRequest) (*v1.ListScheduledChangesResponse, error)
+	// CancelScheduledChange removes a change that waits or has failed.
+	CancelScheduledChange(context.Context, *v1.CancelScheduledChangeRequest) (*v1.CancelScheduledChangeResponse, error)
 	// GetAccount reads one account.
 	GetAccount(context.Context, *v1.GetAccountRequest) (*v1.GetAccountResponse, error)
 	// ListAccounts reads accounts in order of id.
@@ -148,6 +164,10 @@ type AdminServiceClient interface {
 	DrainProxy(context.Context, *v1.DrainProxyRequest) (*v1.DrainProxyResponse, error)
 	// Grant gives an account more of a quota, for the current period only.
 	Grant(context.Context, *v1.GrantRequest) (*v1.GrantResponse, error)
+	// ListGrants reads an account's grants, newest first.
+	ListGrants(context.Context, *v1.ListGrantsRequest) (*v1.ListGrantsResponse, error)
+	// RevokeGrant values a period as if a grant had never been made. Repeating it is harmless.
+	RevokeGrant(context.Context, *v1.RevokeGrantRequest) (*v1.RevokeGrantResponse, error)
 	// Correct adds to or takes from the current period's recorded usage.
 	Correct(context.Context, *v1.CorrectRequest) (*v1.CorrectResponse, error)
 	// ListAuditEvents reads the log of admin changes, newest first.
@@ -180,6 +200,18 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			httpClient,
 			baseURL+AdminServiceUpdateAccountProcedure,
 			connect.WithSchema(adminServiceMethods.ByName("UpdateAccount")),
+			connect.WithClientOptions(opts...),
+		),
+		listScheduledChanges: connect.NewClient[v1.ListScheduledChangesRequest, v1.ListScheduledChangesResponse](
+			httpClient,
+			baseURL+AdminServiceListScheduledChangesProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("ListScheduledChanges")),
+			connect.WithClientOptions(opts...),
+		),
+		cancelScheduledChange: connect.NewClient[v1.CancelScheduledChangeRequest, v1.CancelScheduledChangeResponse](
+			httpClient,
+			baseURL+AdminServiceCancelScheduledChangeProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("CancelScheduledChange")),
 			connect.WithClientOptions(opts...),
 		),
 		getAccount: connect.NewClient[v1.GetAccountRequest, v1.GetAccountResponse](
@@ -296,6 +328,18 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(adminServiceMethods.ByName("Grant")),
 			connect.WithClientOptions(opts...),
 		),
+		listGrants: connect.NewClient[v1.ListGrantsRequest, v1.ListGrantsResponse](
+			httpClient,
+			baseURL+AdminServiceListGrantsProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("ListGrants")),
+			connect.WithClientOptions(opts...),
+		),
+		revokeGrant: connect.NewClient[v1.RevokeGrantRequest, v1.RevokeGrantResponse](
+			httpClient,
+			baseURL+AdminServiceRevokeGrantProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("RevokeGrant")),
+			connect.WithClientOptions(opts...),
+		),
 		correct: connect.NewClient[v1.CorrectRequest, v1.CorrectResponse](
 			httpClient,
 			baseURL+AdminServiceCorrectProcedure,
@@ -325,31 +369,35 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 
 // adminServiceClient implements AdminServiceClient.
 type adminServiceClient struct {
-	createAccount   *connect.Client[v1.CreateAccountRequest, v1.CreateAccountResponse]
-	updateAccount   *connect.Client[v1.UpdateAccountRequest, v1.UpdateAccountResponse]
-	getAccount      *connect.Client[v1.GetAccountRequest, v1.GetAccountResponse]
-	listAccounts    *connect.Client[v1.ListAccountsRequest, v1.ListAccountsResponse]
-	renewAccount    *connect.Client[v1.RenewAccountRequest, v1.RenewAccountResponse]
-	suspendAccount  *connect.Client[v1.SuspendAccountRequest, v1.SuspendAccountResponse]
-	resumeAccount   *connect.Client[v1.ResumeAccountRequest, v1.ResumeAccountResponse]
-	createKey       *connect.Client[v1.CreateKeyRequest, v1.CreateKeyResponse]
-	updateKey       *connect.Client[v1.UpdateKeyRequest, v1.UpdateKeyResponse]
-	listKeys        *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
-	revokeKey       *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
-	getUsage        *connect.Client[v1.GetUsageRequest, v1.GetUsageResponse]
-	getUsageHistory *connect.Client[v1.GetUsageHistoryRequest, v1.GetUsageHistoryResponse]
-	getPolicy       *connect.Client[v1.GetPolicyRequest, v1.GetPolicyResponse]
-	listHolds       *connect.Client[v1.ListHoldsRequest, v1.ListHoldsResponse]
-	releaseHolds    *connect.Client[v1.ReleaseHoldsRequest, v1.ReleaseHoldsResponse]
-	setHolds        *connect.Client[v1.SetHoldsRequest, v1.SetHoldsResponse]
-	listProxies     *connect.Client[v1.ListProxiesRequest, v1.ListProxiesResponse]
-	releaseProxy    *connect.Client[v1.ReleaseProxyRequest, v1.ReleaseProxyResponse]
-	drainProxy      *connect.Client[v1.DrainProxyRequest, v1.DrainProxyResponse]
-	grant           *connect.Client[v1.GrantRequest, v1.GrantResponse]
-	correct         *connect.Client[v1.CorrectRequest, v1.CorrectResponse]
-	listAuditEvents *connect.Client[v1.ListAuditEventsRequest, v1.ListAuditEventsResponse]
-	importAccounts  *connect.Client[v1.ImportAccountsRequest, v1.ImportAccountsResponse]
-	exportAccounts  *connect.Client[v1.ExportAccountsRequest, v1.ExportAccountsResponse]
+	createAccount         *connect.Client[v1.CreateAccountRequest, v1.CreateAccountResponse]
+	updateAccount         *connect.Client[v1.UpdateAccountRequest, v1.UpdateAccountResponse]
+	listScheduledChanges  *connect.Client[v1.ListScheduledChangesRequest, v1.ListScheduledChangesResponse]
+	cancelScheduledChange *connect.Client[v1.CancelScheduledChangeRequest, v1.CancelScheduledChangeResponse]
+	getAccount            *connect.Client[v1.GetAccountRequest, v1.GetAccountResponse]
+	listAccounts          *connect.Client[v1.ListAccountsRequest, v1.ListAccountsResponse]
+	renewAccount          *connect.Client[v1.RenewAccountRequest, v1.RenewAccountResponse]
+	suspendAccount        *connect.Client[v1.SuspendAccountRequest, v1.SuspendAccountResponse]
+	resumeAccount         *connect.Client[v1.ResumeAccountRequest, v1.ResumeAccountResponse]
+	createKey             *connect.Client[v1.CreateKeyRequest, v1.CreateKeyResponse]
+	updateKey             *connect.Client[v1.UpdateKeyRequest, v1.UpdateKeyResponse]
+	listKeys              *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
+	revokeKey             *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
+	getUsage              *connect.Client[v1.GetUsageRequest, v1.GetUsageResponse]
+	getUsageHistory       *connect.Client[v1.GetUsageHistoryRequest, v1.GetUsageHistoryResponse]
+	getPolicy             *connect.Client[v1.GetPolicyRequest, v1.GetPolicyResponse]
+	listHolds             *connect.Client[v1.ListHoldsRequest, v1.ListHoldsResponse]
+	releaseHolds          *connect.Client[v1.ReleaseHoldsRequest, v1.ReleaseHoldsResponse]
+	setHolds              *connect.Client[v1.SetHoldsRequest, v1.SetHoldsResponse]
+	listProxies           *connect.Client[v1.ListProxiesRequest, v1.ListProxiesResponse]
+	releaseProxy          *connect.Client[v1.ReleaseProxyRequest, v1.ReleaseProxyResponse]
+	drainProxy            *connect.Client[v1.DrainProxyRequest, v1.DrainProxyResponse]
+	grant                 *connect.Client[v1.GrantRequest, v1.GrantResponse]
+	listGrants            *connect.Client[v1.ListGrantsRequest, v1.ListGrantsResponse]
+	revokeGrant           *connect.Client[v1.RevokeGrantRequest, v1.RevokeGrantResponse]
+	correct               *connect.Client[v1.CorrectRequest, v1.CorrectResponse]
+	listAuditEvents       *connect.Client[v1.ListAuditEventsRequest, v1.ListAuditEventsResponse]
+	importAccounts        *connect.Client[v1.ImportAccountsRequest, v1.ImportAccountsResponse]
+	exportAccounts        *connect.Client[v1.ExportAccountsRequest, v1.ExportAccountsResponse]
 }
 
 // CreateAccount calls allot.admin.v1.AdminService.CreateAccount.
@@ -364,6 +412,24 @@ func (c *adminServiceClient) CreateAccount(ctx context.Context, req *v1.CreateAc
 // UpdateAccount calls allot.admin.v1.AdminService.UpdateAccount.
 func (c *adminServiceClient) UpdateAccount(ctx context.Context, req *v1.UpdateAccountRequest) (*v1.UpdateAccountResponse, error) {
 	response, err := c.updateAccount.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// ListScheduledChanges calls allot.admin.v1.AdminService.ListScheduledChanges.
+func (c *adminServiceClient) ListScheduledChanges(ctx context.Context, req *v1.ListScheduledChangesRequest) (*v1.ListScheduledChangesResponse, error) {
+	response, err := c.listScheduledChanges.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// CancelScheduledChange calls allot.admin.v1.AdminService.CancelScheduledChange.
+func (c *adminServiceClient) CancelScheduledChange(ctx context.Context, req *v1.CancelScheduledChangeRequest) (*v1.CancelScheduledChangeResponse, error) {
+	response, err := c.cancelScheduledChange.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -541,6 +607,24 @@ func (c *adminServiceClient) Grant(ctx context.Context, req *v1.GrantRequest) (*
 	return nil, err
 }
 
+// ListGrants calls allot.admin.v1.AdminService.ListGrants.
+func (c *adminServiceClient) ListGrants(ctx context.Context, req *v1.ListGrantsRequest) (*v1.ListGrantsResponse, error) {
+	response, err := c.listGrants.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// RevokeGrant calls allot.admin.v1.AdminService.RevokeGrant.
+func (c *adminServiceClient) RevokeGrant(ctx context.Context, req *v1.RevokeGrantRequest) (*v1.RevokeGrantResponse, error) {
+	response, err := c.revokeGrant.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // Correct calls allot.admin.v1.AdminService.Correct.
 func (c *adminServiceClient) Correct(ctx context.Context, req *v1.CorrectRequest) (*v1.CorrectResponse, error) {
 	response, err := c.correct.CallUnary(ctx, connect.NewRequest(req))
@@ -581,8 +665,13 @@ func (c *adminServiceClient) ExportAccounts(ctx context.Context, req *v1.ExportA
 type AdminServiceHandler interface {
 	// CreateAccount adds an account on a plan.
 	CreateAccount(context.Context, *v1.CreateAccountRequest) (*v1.CreateAccountResponse, error)
-	// UpdateAccount changes what the request names. The period's usage is kept.
+	// UpdateAccount changes what the request names, now or at a later time. The
+	// period's usage is kept, and so is what is owed for it.
 	UpdateAccount(context.Context, *v1.UpdateAccountRequest) (*v1.UpdateAccountResponse, error)
+	// ListScheduledChanges reads the changes that wait or have failed, by account and then by time.
+	ListScheduledChanges(context.Context, *v1.ListScheduledChangesRequest) (*v1.ListScheduledChangesResponse, error)
+	// CancelScheduledChange removes a change that waits or has failed.
+	CancelScheduledChange(context.Context, *v1.CancelScheduledChangeRequest) (*v1.CancelScheduledChangeResponse, error)
 	// GetAccount reads one account.
 	GetAccount(context.Context, *v1.GetAccountRequest) (*v1.GetAccountResponse, error)
 	// ListAccounts reads accounts in order of id.
@@ -621,6 +710,10 @@ type AdminServiceHandler interface {
 	DrainProxy(context.Context, *v1.DrainProxyRequest) (*v1.DrainProxyResponse, error)
 	// Grant gives an account more of a quota, for the current period only.
 	Grant(context.Context, *v1.GrantRequest) (*v1.GrantResponse, error)
+	// ListGrants reads an account's grants, newest first.
+	ListGrants(context.Context, *v1.ListGrantsRequest) (*v1.ListGrantsResponse, error)
+	// RevokeGrant values a period as if a grant had never been made. Repeating it is harmless.
+	RevokeGrant(context.Context, *v1.RevokeGrantRequest) (*v1.RevokeGrantResponse, error)
 	// Correct adds to or takes from the current period's recorded usage.
 	Correct(context.Context, *v1.CorrectRequest) (*v1.CorrectResponse, error)
 	// ListAuditEvents reads the log of admin changes, newest first.
@@ -649,6 +742,18 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 		AdminServiceUpdateAccountProcedure,
 		svc.UpdateAccount,
 		connect.WithSchema(adminServiceMethods.ByName("UpdateAccount")),
+		connect.WithHandlerOptions(opts...),
+	)
+	adminServiceListScheduledChangesHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceListScheduledChangesProcedure,
+		svc.ListScheduledChanges,
+		connect.WithSchema(adminServiceMethods.ByName("ListScheduledChanges")),
+		connect.WithHandlerOptions(opts...),
+	)
+	adminServiceCancelScheduledChangeHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceCancelScheduledChangeProcedure,
+		svc.CancelScheduledChange,
+		connect.WithSchema(adminServiceMethods.ByName("CancelScheduledChange")),
 		connect.WithHandlerOptions(opts...),
 	)
 	adminServiceGetAccountHandler := connect.NewUnaryHandlerSimple(
@@ -765,6 +870,18 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(adminServiceMethods.ByName("Grant")),
 		connect.WithHandlerOptions(opts...),
 	)
+	adminServiceListGrantsHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceListGrantsProcedure,
+		svc.ListGrants,
+		connect.WithSchema(adminServiceMethods.ByName("ListGrants")),
+		connect.WithHandlerOptions(opts...),
+	)
+	adminServiceRevokeGrantHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceRevokeGrantProcedure,
+		svc.RevokeGrant,
+		connect.WithSchema(adminServiceMethods.ByName("RevokeGrant")),
+		connect.WithHandlerOptions(opts...),
+	)
 	adminServiceCorrectHandler := connect.NewUnaryHandlerSimple(
 		AdminServiceCorrectProcedure,
 		svc.Correct,
@@ -795,6 +912,10 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 			adminServiceCreateAccountHandler.ServeHTTP(w, r)
 		case AdminServiceUpdateAccountProcedure:
 			adminServiceUpdateAccountHandler.ServeHTTP(w, r)
+		case AdminServiceListScheduledChangesProcedure:
+			adminServiceListScheduledChangesHandler.ServeHTTP(w, r)
+		case AdminServiceCancelScheduledChangeProcedure:
+			adminServiceCancelScheduledChangeHandler.ServeHTTP(w, r)
 		case AdminServiceGetAccountProcedure:
 			adminServiceGetAccountHandler.ServeHTTP(w, r)
 		case AdminServiceListAccountsProcedure:
@@ -833,6 +954,10 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 			adminServiceDrainProxyHandler.ServeHTTP(w, r)
 		case AdminServiceGrantProcedure:
 			adminServiceGrantHandler.ServeHTTP(w, r)
+		case AdminServiceListGrantsProcedure:
+			adminServiceListGrantsHandler.ServeHTTP(w, r)
+		case AdminServiceRevokeGrantProcedure:
+			adminServiceRevokeGrantHandler.ServeHTTP(w, r)
 		case AdminServiceCorrectProcedure:
 			adminServiceCorrectHandler.ServeHTTP(w, r)
 		case AdminServiceListAuditEventsProcedure:
@@ -856,6 +981,14 @@ func (UnimplementedAdminServiceHandler) CreateAccount(context.Context, *v1.Creat
 
 func (UnimplementedAdminServiceHandler) UpdateAccount(context.Context, *v1.UpdateAccountRequest) (*v1.UpdateAccountResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.UpdateAccount is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) ListScheduledChanges(context.Context, *v1.ListScheduledChangesRequest) (*v1.ListScheduledChangesResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.ListScheduledChanges is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) CancelScheduledChange(context.Context, *v1.CancelScheduledChangeRequest) (*v1.CancelScheduledChangeResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.CancelScheduledChange is not implemented"))
 }
 
 func (UnimplementedAdminServiceHandler) GetAccount(context.Context, *v1.GetAccountRequest) (*v1.GetAccountResponse, error) {
@@ -932,6 +1065,14 @@ func (UnimplementedAdminServiceHandler) DrainProxy(context.Context, *v1.DrainPro
 
 func (UnimplementedAdminServiceHandler) Grant(context.Context, *v1.GrantRequest) (*v1.GrantResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.Grant is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) ListGrants(context.Context, *v1.ListGrantsRequest) (*v1.ListGrantsResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.ListGrants is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) RevokeGrant(context.Context, *v1.RevokeGrantRequest) (*v1.RevokeGrantResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.RevokeGrant is not implemented"))
 }
 
 func (UnimplementedAdminServiceHandler) Correct(context.Context, *v1.CorrectRequest) (*v1.CorrectResponse, error) {
