@@ -23,6 +23,7 @@ type job struct {
 func (s *Server) jobs(reload func(context.Context) error, senders int) []job {
 	return []job{
 		{"policy", 200 * time.Millisecond, reload},
+		{"scheduled_changes", 100 * time.Millisecond, s.ledger.MakeDueChanges},
 		{"feed", 25 * time.Millisecond, s.ledger.Feed.Poll},
 		{"upkeep", 250 * time.Millisecond, s.ledger.Upkeep},
 		{"replicas", time.Second, s.ledger.ClaimRates},
@@ -34,8 +35,8 @@ func (s *Server) jobs(reload func(context.Context) error, senders int) []job {
 }
 
 // Run does the background work until ctx ends: it follows the policy file and
-// other replicas' changes, does the ledger's upkeep, finalises statements and
-// sends webhooks. Work that fails is logged and tried again. When ctx ends, open
+// other replicas' changes, makes scheduled changes, does the ledger's upkeep,
+// finalises statements and sends webhooks. Work that fails is logged and tried again. When ctx ends, open
 // watches return at once, so that the HTTP server can shut down.
 func (s *Server) Run(ctx context.Context) error {
 	var running sync.WaitGroup

@@ -19,27 +19,18 @@ func (s *service) CreateAccount(ctx context.Context, request *adminv1.CreateAcco
 	return &adminv1.CreateAccountResponse{Account: account}, err
 }
 
-func (s *service) UpdateAccount(ctx context.Context, request *adminv1.UpdateAccountRequest) (*adminv1.UpdateAccountResponse, error) {
-	var p parser
-	edit := ledger.AccountEdit{
-		Name: request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor),
-		Set: p.maximums(request.Overrides), Unset: request.UnsetOverrides,
-	}
-	if err := p.err(); err != nil {
-		return nil, err
-	}
-	account, err := s.editAccount(ctx, request.Id, edit)
-	return &adminv1.UpdateAccountResponse{Account: account}, err
-}
-
 func (s *service) GetAccount(ctx context.Context, request *adminv1.GetAccountRequest) (*adminv1.GetAccountResponse, error) {
 	account, err := s.account(ctx, func() (ledger.Account, error) { return s.Ledger.Account(ctx, request.Id) })
 	return &adminv1.GetAccountResponse{Account: account}, err
 }
 
 func (s *service) RenewAccount(ctx context.Context, request *adminv1.RenewAccountRequest) (*adminv1.RenewAccountResponse, error) {
-	account, err := s.account(ctx, func() (ledger.Account, error) { return s.Ledger.RenewAccount(ctx, actor(ctx), request.Id) })
-	return &adminv1.RenewAccountResponse{Account: account}, err
+	var repeated bool
+	account, err := s.account(ctx, func() (renewed ledger.Account, err error) {
+		renewed, repeated, err = s.Ledger.RenewAccount(ctx, actor(ctx), request.Id, request.IdempotencyKey)
+		return renewed, err
+	})
+	return &adminv1.RenewAccountResponse{Account: account, Repeated: repeated}, err
 }
 
 func (s *service) SuspendAccount(ctx context.Context, request *adminv1.SuspendAccountRequest) (*adminv1.SuspendAccountResponse, error) {

@@ -2,11 +2,13 @@ package admin
 
 import (
 	"context"
+	"math"
 	"strconv"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
+	"github.com/allotproxy/allot/controlplane/internal/paging"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
@@ -23,6 +25,34 @@ type adjustmentRequest interface {
 func (s *service) Grant(ctx context.Context, request *adminv1.GrantRequest) (*adminv1.GrantResponse, error) {
 	repeated, err := adjust(ctx, request, nil, s.Ledger.Grant)
 	return &adminv1.GrantResponse{Repeated: repeated}, err
+}
+
+func (s *service) ListGrants(ctx context.Context, request *adminv1.ListGrantsRequest) (*adminv1.ListGrantsResponse, error) {
+	place := paging.Place{Numbers: [5]int64{math.MaxInt64}}
+	if err := place.Parse(request.PageToken); err != nil {
+		return nil, err
+	}
+	after := ledger.Grant{GrantedUS: place.Numbers[0], Adjustment: ledger.Adjustment{IdempotencyKey: place.Text}}
+	grants, more, err := s.Ledger.Grants(ctx, request.Account, after, int(request.PageSize))
+	response := &adminv1.ListGrantsResponse{Grants: each(grants, recordedGrant)}
+	if more {
+		last := grants[len(grants)-1]
+		place = paging.Place{Text: last.IdempotencyKey, Numbers: [5]int64{last.GrantedUS}}
+		response.NextPageToken = place.Token()
+	}
+	return response, err
+}
+
+func (s *service) RevokeGrant(ctx context.Context, request *adminv1.RevokeGrantRequest) (*adminv1.RevokeGrantResponse, error) {
+	grant, repeated, err := s.Ledger.RevokeGrant(ctx, actor(ctx), request.Account, request.IdempotencyKey, request.Reason)
+	return &adminv1.RevokeGrantResponse{Grant: recordedGrant(grant), Repeated: repeated}, err
+}
+
+func recordedGrant(g ledger.Grant) *adminv1.RecordedGrant {
+	return &adminv1.RecordedGrant{
+		IdempotencyKey: g.IdempotencyKey, Limit: g.Limit, KeyId: optionalKeyID(g.Key), Amount: g.Amount.String(), Reason: g.Reason, Actor: g.Actor,
+		GrantedAt: timestamp(g.GrantedUS), PeriodStart: optionalTimestamp(g.StartUS), RevokedAt: optionalTimestamp(g.RevokedUS),
+	}
 }
 
 func (s *service) Correct(ctx context.Context, request *adminv1.CorrectRequest) (*adminv1.CorrectResponse, error) {

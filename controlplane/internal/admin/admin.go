@@ -35,15 +35,12 @@ type Deps struct {
 	PolicyFaults func() []string
 }
 
-type service struct {
-	adminv1connect.UnimplementedAdminServiceHandler
-	Deps
-}
+type service struct{ Deps }
 
 // Mount serves the services and gRPC reflection, all behind deps.Guard.
 func Mount(mux *http.ServeMux, deps Deps) {
 	mount := func(path string, handler http.Handler) { mux.Handle(path, deps.Guard(curlFriendly(handler))) }
-	s := &service{Deps: deps}
+	s := &service{deps}
 	mount(adminv1connect.NewAdminServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 	_, roomy := adminv1connect.NewAdminServiceHandler(s, handlerOptions(deps.Logger, maxImportBytes))
 	mount(adminv1connect.AdminServiceImportAccountsProcedure, roomy)

@@ -39,6 +39,12 @@ func (s *service) ImportAccounts(ctx context.Context, request *adminv1.ImportAcc
 		AccountsUnchanged: int32(result.Unchanged),
 		KeysCreated:       int32(result.KeysCreated),
 		UsageSkipped:      int32(result.UsageSkipped),
+		UsageIgnored:      int32(result.UsageIgnored),
+		Ignored: each(result.Ignored, func(u ledger.IgnoredUsage) *adminv1.IgnoredUsage {
+			return &adminv1.IgnoredUsage{
+				Row: int32(u.Row), Account: u.Account, Limit: u.Limit, KeyId: optionalKeyID(u.Key), Given: u.Given.String(), Used: u.Used.String(),
+			}
+		}),
 	}, nil
 }
 

@@ -3,6 +3,7 @@ package admin
 import (
 	"context"
 
+	"github.com/allotproxy/allot/controlplane/internal/billing"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
@@ -12,7 +13,9 @@ func (s *service) GetUsage(ctx context.Context, request *adminv1.GetUsageRequest
 	if err != nil {
 		return nil, err
 	}
-	return &adminv1.GetUsageResponse{Account: usage.Account.Id, Plan: usage.Account.Plan, Limits: each(usage.Meters, counter)}, nil
+	return &adminv1.GetUsageResponse{
+		Account: usage.Account.Id, Plan: usage.Account.Plan, Limits: each(usage.Meters, counter), Owed: billing.MoneyMessages(usage.Owed),
+	}, nil
 }
 
 func counter(meter ledger.Meter) *adminv1.Counter {
@@ -24,10 +27,15 @@ func counter(meter ledger.Meter) *adminv1.Counter {
 		Granted:        meter.Granted.String(),
 		Lent:           meter.Lent.String(),
 		Cap:            capText(meter.Cap.Soft),
-		Overage:        meter.Overage().String(),
+		Overage:        meter.Overage.String(),
+		Owed:           billing.MoneyMessages(meter.Owed),
+		Included:       maximumText(meter.Included()),
 		ShadowRefusals: meter.ShadowRefusals,
 		PeriodStart:    optionalTimestamp(meter.Period.StartUS),
 		ResetsAt:       optionalTimestamp(meter.ResetUS),
+	}
+	if price := meter.Price; price.Currency != "" {
+		c.UnitPrice, c.Per, c.Currency = price.Amount.String(), price.Per.String(), price.Currency
 	}
 	if !meter.Unknown {
 		c.Used, c.Remaining = meter.Spent().String(), maximumText(meter.Remaining())

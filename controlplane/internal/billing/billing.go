@@ -1,9 +1,9 @@
 // Package billing turns the ledger's counters into statements.
 //
 // The ledger lists in `unbilled` each period that is open or has changed. Once
-// its grace has passed, a period is valued from its counters and the terms in
-// force at its end. One that changes later is valued again, whole, and the
-// difference from what was billed goes on the account's next statement.
+// its grace has passed, a period is valued and goes on a statement. One that
+// changes later is valued again, whole, and the difference from what was billed
+// goes on the account's next statement.
 package billing
 
 import (
@@ -67,7 +67,7 @@ func (b *Biller) Finalise(ctx context.Context) error {
 			b.idleFromUS, b.idleUntilUS = nowUS, nowUS+nextEndUS-cutoffUS
 			return nil
 		}
-		if err := b.ledger.DB.Write(ctx, func(tx *store.Tx) error { b.finalise(tx, accounts, cutoffUS); return nil }); err != nil {
+		if err := b.ledger.WriteBills(ctx, accounts, func(v *ledger.Valuer) { b.finalise(b.startRun(v, accounts, cutoffUS)) }); err != nil {
 			return err
 		}
 	}
@@ -92,36 +92,33 @@ func (b *Biller) due(ctx context.Context, cutoffUS int64) (accounts []string, ne
 	return slices.Compact(accounts), nextEndUS, err
 }
 
-// finalise reads what is due only once it holds the locks, so a replica that comes second finds nothing.
-func (b *Biller) finalise(tx *store.Tx, accounts []string, cutoffUS int64) {
-	tx.LockAccounts(accounts...)
-	d := b.openDesk(tx, accounts, cutoffUS)
-	nowUS := b.ledger.Now().UnixMicro()
+// finalise runs on what was read under the accounts' locks, so a replica that comes second finds nothing.
+func (b *Biller) finalise(r *billingRun) {
 	var statements []store.Args
 	var events []alerts.Event
-	for _, f := range d.folders {
-		for _, statement := range d.draw(f) {
-			f.lastNumber++
-			statement.Number, statement.FinalAt = int32(f.lastNumber), timestamp(nowUS)
+	for _, a := range r.accounts {
+		for _, statement := range r.statements(a) {
+			a.lastNumber++
+			statement.Number, statement.FinalAt = int32(a.lastNumber), timestamp(r.nowUS)
 			endUS := statement.PeriodEnd.AsTime().UnixMicro()
-			statements = append(statements, store.Args{f.account, f.lastNumber, endUS, nowUS, encode(tx, statement)})
+			statements = append(statements, store.Args{a.id, a.lastNumber, endUS, r.nowUS, encode(r.Tx, statement)})
 			if b.outbox.Wanted() {
 				events = append(events, alerts.Event{
-					Type: "statement.final", Account: f.account, Subject: fmt.Sprintf("%d %d", f.lastNumber, endUS),
-					RaisedUS: nowUS, Data: toJSON(tx, statement),
+					Type: "statement.final", Account: a.id, Subject: fmt.Sprintf("%d %d", a.lastNumber, endUS),
+					RaisedUS: r.nowUS, Data: toJSON(r.Tx, statement),
 				})
 			}
 		}
 	}
-	tx.ExecMany("INSERT INTO statements (account, number, end_us, final_us, statement) VALUES ($1, $2, $3, $4, $5)", statements)
-	d.save()
-	b.outbox.Raise(tx, events)
+	r.Tx.ExecMany("INSERT INTO statements (account, number, end_us, final_us, statement) VALUES ($1, $2, $3, $4, $5)", statements)
+	r.save()
+	b.outbox.Raise(r.Tx, events)
 }
 
 // drafts gives the statements that an account would have if nothing more happened, newest first.
-func (b *Biller) drafts(tx *store.Tx, account string) []*adminv1.Statement {
-	d := b.openDesk(tx, []string{account}, math.MaxInt64)
-	drafts := d.draw(d.folders[0])
+func (b *Biller) drafts(valuer *ledger.Valuer, account string) []*adminv1.Statement {
+	r := b.startRun(valuer, []string{account}, math.MaxInt64)
+	drafts := r.statements(r.accounts[0])
 	slices.Reverse(drafts)
 	return drafts
 }

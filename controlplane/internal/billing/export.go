@@ -21,6 +21,8 @@ type Export struct {
 	Account          string
 	SinceUS, UntilUS int64
 	PageToken        string
+	// StretchColumns adds each line's stretch to a CSV file of statements.
+	StretchColumns bool
 }
 
 // sheet is one page of an export.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"slices"
 	"strconv"
 
 	"google.golang.org/protobuf/encoding/protojson"
@@ -21,9 +22,16 @@ var statementHeadings = []string{
 	"included", "granted", "used", "corrected", "internal", "overage", "unit_price", "per", "currency", "amount",
 }
 
+// stretchHeadings come only on request, so that a file keeps the columns that programs expect.
+var stretchHeadings = []string{"stretch_start", "stretch_end", "used_before", "credited"}
+
 // ExportStatements writes a page of the statements that turned final in a stretch of time, oldest first.
 func (b *Biller) ExportStatements(ctx context.Context, e Export) (data, next string, err error) {
-	s, err := b.open(ctx, &e, paging.Place{Numbers: [5]int64{e.SinceUS}}, statementHeadings)
+	headings := statementHeadings
+	if e.StretchColumns {
+		headings = slices.Concat(headings, stretchHeadings)
+	}
+	s, err := b.open(ctx, &e, paging.Place{Numbers: [5]int64{e.SinceUS}}, headings)
 	if err != nil {
 		return "", "", err
 	}
@@ -40,7 +48,7 @@ func (b *Biller) ExportStatements(ctx context.Context, e Export) (data, next str
 			if s.rows++; s.csv == nil {
 				s.line(toJSON(tx, decode(tx, encoded)))
 			} else {
-				s.statementRows(decode(tx, encoded))
+				s.statementRows(decode(tx, encoded), len(headings))
 			}
 		})
 		return nil
@@ -50,12 +58,20 @@ func (b *Biller) ExportStatements(ctx context.Context, e Export) (data, next str
 }
 
 // statementRows leaves figures bare, negative ones too, so that a spreadsheet can add them up.
-func (s *sheet) statementRows(statement *adminv1.Statement) {
+func (s *sheet) statementRows(statement *adminv1.Statement, columns int) {
 	for _, l := range statement.Lines {
-		s.row(transfer.TextCell(statement.Account), strconv.Itoa(int(statement.Number)), timeText(statement.FinalAt.AsTime()),
+		cells := []string{
+			transfer.TextCell(statement.Account), strconv.Itoa(int(statement.Number)), timeText(statement.FinalAt.AsTime()),
 			l.Kind, transfer.TextCell(l.Limit), l.KeyId, timeText(l.PeriodStart.AsTime()), timeText(l.PeriodEnd.AsTime()),
 			transfer.TextCell(l.Plan), l.Cap, l.Included, l.Granted, l.Used, l.Corrected, l.Internal, l.Overage,
-			l.UnitPrice, l.Per, l.Currency, l.Amount)
+			l.UnitPrice, l.Per, l.Currency, l.Amount,
+		}
+		if part := l.Stretch; part != nil {
+			cells = append(cells, timeText(part.Start.AsTime()), timeText(part.End.AsTime()), part.UsedBefore, part.Credited)
+		} else {
+			cells = append(cells, make([]string, len(stretchHeadings))...)
+		}
+		s.row(cells[:columns]...)
 	}
 }
 

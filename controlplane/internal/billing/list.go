@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 
+	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/paging"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
@@ -19,17 +20,16 @@ func (b *Biller) List(ctx context.Context, request *adminv1.ListStatementsReques
 		return nil, err
 	}
 	page := &adminv1.ListStatementsResponse{}
-	err := b.ledger.DB.Read(ctx, func(tx *store.Tx) error {
-		tx.Query("SELECT number, statement FROM statements WHERE account = $1 AND number < $2 ORDER BY number DESC LIMIT $3",
+	err := b.ledger.ReadBills(ctx, []string{request.Account}, func(v *ledger.Valuer) {
+		v.Tx.Query("SELECT number, statement FROM statements WHERE account = $1 AND number < $2 ORDER BY number DESC LIMIT $3",
 			store.Args{request.Account, last.Numbers[0], paging.Size(request.PageSize)}, func(row store.Row) {
 				var encoded []byte
 				row.Scan(&last.Numbers[0], &encoded)
-				page.Statements = append(page.Statements, decode(tx, encoded))
+				page.Statements = append(page.Statements, decode(v.Tx, encoded))
 			})
 		if request.PageToken == "" {
-			page.Drafts = b.drafts(tx, request.Account)
+			page.Drafts = b.drafts(v, request.Account)
 		}
-		return nil
 	})
 	if len(page.Statements) > 0 && last.Numbers[0] > 1 {
 		page.NextPageToken = last.Token()

@@ -57,7 +57,7 @@ func TestRules(t *testing.T) {
 			aFirstReportAfterALaterStatementIsAnAdjustment,
 			adjustmentsAddUpToOneRounding,
 			aCorrectionCanNameAnEndedPeriod,
-			theTermsAtTheEndApplyToTheWholePeriod,
+			eachStretchOfTermsHasALine,
 			aRenewalClosesThePeriodUnprorated,
 			eachKeyOfAPerKeyQuotaHasALine,
 			aLateChangeToAKeyAloneIsBilled,
@@ -65,10 +65,10 @@ func TestRules(t *testing.T) {
 			grantsRaiseWhatIsIncluded,
 			onlyASoftCapIsPriced,
 			internalKeysAreShownAndNotBilled,
-			aPolicyEditAfterTheEndChangesNothing,
-			aQuotaThatLeftThePolicyIsShown,
+			aPolicyEditIsNotBackdated,
+			aQuotaThatLeftThePolicyIsBilled,
 			aPeriodIsNotHeldToAShorterOnesAllowance,
-			aPeriodThatIsStretchedIsNotBilledTwice,
+			aLongerPeriodLeavesOutWhatWasBilled,
 			quotasShareAStatementOnlyIfTheyShareAPeriod,
 		} {
 			t.Run(path.Ext(runtime.FuncForPC(reflect.ValueOf(rule).Pointer()).Name())[1:], func(t *testing.T) {
@@ -254,7 +254,7 @@ func aCorrectionCanNameAnEndedPeriod(b books) {
 		"#2 Feb 1 to Mar 1, -1.00 EUR", "adjust Jan 1 units on soft: -2500 of 0, -2500 over -1.00")
 }
 
-func theTermsAtTheEndApplyToTheWholePeriod(b books) {
+func eachStretchOfTermsHasALine(b books) {
 	b.Create("acme", "soft")
 	b.Use("acme", "4000")
 	b.SetTime("2027-01-31 23:59")
@@ -265,7 +265,7 @@ func theTermsAtTheEndApplyToTheWholePeriod(b books) {
 	b.SetTime("2027-02-01 00:00")
 	b.movePlan("free")
 	b.WorkAt("2027-02-01 01:00")
-	b.expect("#1 Jan 1 to Feb 1, 10.00 USD", "units on large: 6000 of 5500, 500 over 10.00")
+	b.expect("#1 Jan 1 to Feb 1, 1.56 EUR, 10.00 USD", "units on soft: 4000 of 100, 3900 over 1.56", "units on large: 2000 of 5500, 500 over 10.00")
 }
 
 func aRenewalClosesThePeriodUnprorated(b books) {
@@ -346,7 +346,7 @@ func internalKeysAreShownAndNotBilled(b books) {
 	b.expect("#1 Jan 1 to Feb 1, 2.00 USD", "units on large: 13100 of 5000, 100 over, 8000 internal 2.00")
 }
 
-func aPolicyEditAfterTheEndChangesNothing(b books) {
+func aPolicyEditIsNotBackdated(b books) {
 	b.Create("acme", "large")
 	b.Use("acme", "5100")
 	late := b.Admit(use{Account: "acme", Amount: "100"})
@@ -359,11 +359,11 @@ func aPolicyEditAfterTheEndChangesNothing(b books) {
 	b.WorkAt("2027-02-02 00:00")
 	b.WorkAt("2027-03-01 01:00")
 	b.expect(
-		"#1 Jan 1 to Feb 1, 3.00 USD", "units on large: 5100 of 5000, 100 over 3.00",
-		"#2 Feb 1 to Mar 1, 3.00 USD", "adjust Jan 1 units on large: 100 of 0, 100 over 3.00")
+		"#1 Jan 1 to Feb 1, 2.00 USD", "units on large: 5100 of 5000, 100 over 2.00",
+		"#2 Feb 1 to Mar 1, 2.00 USD", "adjust Jan 1 units on large: 100 of 0, 100 over 2.00")
 }
 
-func aQuotaThatLeftThePolicyIsShown(b books) {
+func aQuotaThatLeftThePolicyIsBilled(b books) {
 	b.Create("acme", "large")
 	b.Use("acme", "5100")
 	late := b.Admit(use{Account: "acme", Amount: "1"})
@@ -373,12 +373,12 @@ func aQuotaThatLeftThePolicyIsShown(b books) {
 	b.WorkAt("2027-02-05 12:00")
 	b.WorkAt("2027-02-06 01:00")
 	b.expect(
-		"#1 Jan 1 to Feb 1", "units on large: 5100 of 0, 5100 over",
-		"#2 Feb 5 to Feb 6", "adjust Jan 1 units on large: 1 of 0, 1 over")
+		"#1 Jan 1 to Feb 1, 2.00 USD", "units on large: 5100 of 5000, 100 over 2.00",
+		"#2 Feb 5 to Feb 6, 0.02 USD", "adjust Jan 1 units on large: 1 of 0, 1 over 0.02")
 }
 
-// The first day of a month and the month start together, and so share a counter.
-func aPeriodThatIsStretchedIsNotBilledTwice(b books) {
+// A proxy names the first day of a month and the month by the same start.
+func aLongerPeriodLeavesOutWhatWasBilled(b books) {
 	b.UsePolicy(strings.Replace(policy, "quota: month", "quota: day", 1))
 	b.Create("acme", "metered")
 	b.SetTime("2027-02-01 09:00")
@@ -389,7 +389,7 @@ func aPeriodThatIsStretchedIsNotBilledTwice(b books) {
 	b.WorkAt("2027-03-01 01:00")
 	b.expect(
 		"#1 Feb 1 to Feb 2, 5.00 EUR", "units on metered: 5 of 0, 5 over 5.00",
-		"#2 Feb 1 to Mar 1, 2.00 EUR", "units on metered: 7 of 0, 7 over 7.00", "adjust Feb 1 units on metered: -5 of 0, -5 over -5.00")
+		"#2 Feb 2 to Mar 1, 2.00 EUR", "units on metered: 2 of 0, 2 over 2.00")
 }
 
 func quotasShareAStatementOnlyIfTheyShareAPeriod(b books) {
@@ -416,8 +416,8 @@ func aPeriodIsNotHeldToAShorterOnesAllowance(b books) {
 	b.UsePolicy(strings.Replace(daily, "max: 200", "max: 210", 1))
 	b.WorkAt("2027-02-01 01:00")
 	b.expect(
-		"#1 Jan 10 to Jan 11, 0.80 USD", "units on large: 250 of 210, 40 over 0.80",
-		"#2 Jan 1 to Feb 1, 2.00 USD", "units on large: 5100 of 5000, 100 over 2.00")
+		"#1 Jan 1 to Jan 10 12h, 2.00 USD", "units on large: 5100 of 5000, 100 over 2.00",
+		"#2 Jan 10 12h to Jan 11, 1.00 USD", "units on large: 250 of 200, 50 over 1.00")
 }
 
 // A key that had a cap of its own reports to its counter and to the account's apart.

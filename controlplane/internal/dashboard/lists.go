@@ -73,8 +73,8 @@ func (d *Dashboard) nearPage(v *visit) error {
 func (d *Dashboard) near(v *visit, most int) (rows []nearRow, err error) {
 	standings, err := d.Ledger.NearestCaps(v.Context(), most)
 	for _, standing := range standings {
-		if percentOf(standing.Meter) >= nearPercent {
-			rows = append(rows, nearRow{standing.Account, newMeterView(standing.Meter, nil, exactFigures, d.Ledger.Now())})
+		if standing.Meter.Percent() >= nearPercent {
+			rows = append(rows, nearRow{standing.Account, newMeterView(standing.Meter, exactFigures, d.Ledger.Now())})
 		}
 	}
 	return rows, err

@@ -3,9 +3,10 @@ package dashboard
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"time"
 
-	"github.com/allotproxy/allot/controlplane/internal/billing"
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -36,13 +37,6 @@ func newGauge(percent int64) gauge {
 	return g
 }
 
-func percentOf(m ledger.Meter) int64 {
-	if m.Allowance() <= 0 {
-		return 0
-	}
-	return amount.MulDivFloor(int64(max(m.Spent(), 0)), 100, int64(m.Allowance()))
-}
-
 // meterView is a meter in words. What does not apply is empty.
 type meterView struct {
 	Name, Every, Mode string
@@ -63,18 +57,18 @@ func meterViews(usage ledger.Usage, f figures, now time.Time, all bool) (views [
 		meters := slices.DeleteFunc(slices.Clone(usage.Meters), func(m ledger.Meter) bool { return m.Limit != limit })
 		if !all && len(meters) > metersOfLimit {
 			slices.SortStableFunc(meters, func(a, b ledger.Meter) int {
-				return cmp.Or(cmp.Compare(min(a.Key, 1), min(b.Key, 1)), cmp.Compare(percentOf(b), percentOf(a)))
+				return cmp.Or(cmp.Compare(min(a.Key, 1), min(b.Key, 1)), cmp.Compare(b.Percent(), a.Percent()))
 			})
 			meters, hidden = meters[:metersOfLimit], hidden+len(meters)-metersOfLimit
 		}
 		for _, m := range meters {
-			views = append(views, newMeterView(m, usage.Policy.Terms(usage.Account.Plan, limit).Overage, f, now))
+			views = append(views, newMeterView(m, f, now))
 		}
 	}
 	return views, hidden
 }
 
-func newMeterView(m ledger.Meter, price *edgev1.Overage, f figures, now time.Time) meterView {
+func newMeterView(m ledger.Meter, f figures, now time.Time) meterView {
 	view := meterView{Name: limitName(m.Limit), Every: everyText(m.Limit), Key: m.Key, Mode: "Hard cap", Used: f.used(m.Spent())}
 	view.Quota, view.Soft = m.Limit.Kind == edgev1.Kind_KIND_QUOTA, m.Cap.Soft
 	switch {
@@ -96,7 +90,7 @@ func newMeterView(m ledger.Meter, price *edgev1.Overage, f figures, now time.Tim
 		view.Absent = "Not counted"
 		return view
 	case m.Cap.Max > 0:
-		view.Allowance, view.Left, view.Gauge = f.left(m.Allowance()), f.left(m.Remaining()), new(newGauge(percentOf(m)))
+		view.Allowance, view.Left, view.Gauge = f.left(m.Allowance()), f.left(m.Remaining()), new(newGauge(m.Percent()))
 	}
 	if m.Internal != 0 {
 		view.Internal = f.used(m.Internal)
@@ -104,16 +98,26 @@ func newMeterView(m ledger.Meter, price *edgev1.Overage, f figures, now time.Tim
 	if m.Granted != 0 {
 		view.Granted = f.left(m.Granted)
 	}
-	if m.Cap.Soft && m.Cap.Max != terms.Unlimited {
-		if view.Overage = f.used(m.Overage()); price != nil {
-			view.Price, view.Cost = overageText(price), grouped(billing.Charge(m.Overage(), price))+" "+price.Currency
-		}
+	if m.Cap.Soft && m.Cap.Max != terms.Unlimited || m.Overage != 0 {
+		view.Overage, view.Cost = f.used(m.Overage), moneyText(m.Owed)
+	}
+	if price := m.Price; price.Currency != "" && m.Cap.Max != terms.Unlimited {
+		view.Price = priceText(price.Amount.String(), price.Per.String(), price.Currency)
+		view.Cost = cmp.Or(view.Cost, moneyText([]balance.Money{price.Charge(0)}))
 	}
 	if reset := utc(m.ResetUS); reset.After(now) {
 		view.ResetWord = map[edgev1.Kind]string{edgev1.Kind_KIND_BUCKET: "Full again", edgev1.Kind_KIND_WINDOW: "Eases"}[m.Limit.Kind]
 		view.ResetWord, view.ResetIn, view.ResetAt = cmp.Or(view.ResetWord, "Resets"), roughly(reset.Sub(now)), momentText(reset)
 	}
 	return view
+}
+
+func moneyText(amounts []balance.Money) string {
+	texts := make([]string, len(amounts))
+	for i, m := range amounts {
+		texts[i] = grouped(m.Amount) + " " + m.Currency
+	}
+	return strings.Join(texts, " + ")
 }
 
 func overageText(price *edgev1.Overage) string {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/allotproxy/allot/controlplane/internal/calendar"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
@@ -17,16 +18,23 @@ type Account struct {
 	*edgev1.Account
 	Name      string
 	CreatedUS int64
+
+	// anchors are those that still shape its periods. They are empty until one moves.
+	anchors []calendar.Anchor
 }
 
-// AccountEdit changes the fields that it sets.
+// AccountEdit changes the fields that it sets. A scheduled one is stored as JSON.
 type AccountEdit struct {
-	Name      *string
-	Plan      string
-	AnchorUS  *int64
-	Suspended *bool
-	Set       Overrides
-	Unset     []string
+	Name      *string   `json:"name,omitempty"`
+	Plan      string    `json:"plan,omitempty"`
+	AnchorUS  *int64    `json:"anchor,omitempty"`
+	Suspended *bool     `json:"suspended,omitempty"`
+	Set       Overrides `json:"set,omitempty"`
+	Unset     []string  `json:"unset,omitempty"`
+	// ClearOverrides removes every override that Set does not name.
+	ClearOverrides bool `json:"clear,omitempty"`
+	// Reprice prices all usage of the open periods on the terms that the edit leaves.
+	Reprice bool `json:"reprice,omitempty"`
 }
 
 // CreateAccount adds an account. It needs a plan; the anchor is now unless given.
@@ -45,56 +53,6 @@ func (l *Ledger) CreateAccount(ctx context.Context, actor, id string, edit Accou
 		b.saveAccounts(account)
 		b.audit(actor, "account.create", id, describe(nil, b.policy.accountFacts(account)))
 		b.publish(&edgev1.Change{CredentialsAdded: true})
-		return nil
-	})
-	return account, err
-}
-
-// UpdateAccount changes an account. A change of plan keeps the period's usage.
-// A new anchor moves the account to the period that the anchor gives.
-func (l *Ledger) UpdateAccount(ctx context.Context, actor, id string, edit AccountEdit) (Account, error) {
-	action := "account.update"
-	switch {
-	case edit.Suspended == nil:
-	case *edit.Suspended:
-		action = "account.suspend"
-	default:
-		action = "account.resume"
-	}
-	return l.changeAccount(ctx, actor, action, id, func(b *book, account *Account) error {
-		return b.policy.editAccount(account, edit)
-	})
-}
-
-// RenewAccount moves the anchor to now, and starts every period there at zero.
-func (l *Ledger) RenewAccount(ctx context.Context, actor, id string) (Account, error) {
-	return l.changeAccount(ctx, actor, "account.renew", id, func(b *book, account *Account) error {
-		// A counter is named by its start, so the new ones must start later than the old.
-		renewedUS := max(b.nowUS, account.RenewedUs+1)
-		for _, limit := range b.policy.Limits {
-			renewedUS = max(renewedUS, periodAt(limit, account.Account, b.nowUS).StartUS+1)
-		}
-		account.AnchorUs, account.RenewedUs = renewedUS, renewedUS
-		return nil
-	})
-}
-
-func (l *Ledger) changeAccount(ctx context.Context, actor, action, id string, change func(*book, *Account) error) (account Account, err error) {
-	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
-		old, err := b.account(id)
-		if err != nil {
-			return err
-		}
-		account = old.clone()
-		if err := change(b, &account); err != nil {
-			return err
-		}
-		if detail := describe(b.policy.accountFacts(old), b.policy.accountFacts(account)); detail != "" {
-			b.audit(actor, action, id, detail)
-			b.endPeriods(old.Account, account.Account)
-			b.revise(account, 0)
-			b.remeasure(account.Account)
-		}
 		return nil
 	})
 	return account, err
@@ -134,59 +92,66 @@ func (p *Policy) editAccount(account *Account, edit AccountEdit) (err error) {
 	if edit.Suspended != nil {
 		account.Suspended = *edit.Suspended
 	}
-	account.Overrides, err = p.editOverrides(account.Overrides, edit.Set, edit.Unset)
+	if account.Overrides, err = p.editOverrides(account.Overrides, edit.Set, edit.Unset); edit.ClearOverrides && err == nil {
+		account.Overrides, err = p.editOverrides(nil, edit.Set, nil)
+	}
 	return err
 }
 
-// revise gives an account its next version, and tells the proxies.
+// revision is an account as it stands from some time on.
+type revision struct {
+	Account
+	sinceUS int64
+	reprice bool
+}
+
+// revise gives an account its next version as of now, and tells the proxies.
 func (b *book) revise(account Account, revokedKey uint64) {
-	account.Version++
-	b.saveAccounts(account)
-	b.publish(&edgev1.Change{Account: account.Account, RevokedKey: revokedKey})
+	b.saveRevision(revision{Account: account, sinceUS: b.nowUS}, revokedKey)
 }
 
-// endPeriods moves the ends of the periods that a renewal or a new anchor has
-// cut short or stretched, so that they are billed on time.
-func (b *book) endPeriods(old, next *edgev1.Account) {
-	for _, limit := range b.policy.Limits {
-		was, is := periodAt(limit, old, b.nowUS), periodAt(limit, next, b.nowUS)
-		if was == is {
-			continue
-		}
-		if was.StartUS != is.StartUS {
-			b.endPeriod(next.Id, limit.Id, was.StartUS, max(b.nowUS, next.RenewedUs))
-		}
-		b.endPeriod(next.Id, limit.Id, is.StartUS, is.EndUS)
-	}
+func (b *book) saveRevision(next revision, revokedKey uint64) {
+	next.Version++
+	b.saveRevisions([]revision{next})
+	b.publish(&edgev1.Change{Account: next.Account.Account, RevokedKey: revokedKey})
 }
 
-func (b *book) endPeriod(account string, limit uint64, startUS, endUS int64) {
-	if b.tx.Exec("UPDATE counters SET end_us = $5 WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us = $4",
-		account, limit, int64(edgev1.Kind_KIND_QUOTA), startUS, endUS) > 0 {
-		b.tx.Exec(markUnbilled, account, limit, startUS, endUS)
-	}
-}
-
-// saveAccounts writes accounts whose versions are new.
+// saveAccounts writes accounts whose versions are new as of now.
 func (b *book) saveAccounts(accounts ...Account) {
-	rows, past := make([]store.Args, len(accounts)), make([]store.Args, len(accounts))
+	revisions := make([]revision, len(accounts))
 	for i, account := range accounts {
-		encoded := encode(b.tx, account.Account)
-		search := strings.ToLower(account.Id + "\n" + account.Name)
-		rows[i] = store.Args{account.Id, account.Name, search, account.Plan, account.CreatedUS, encoded}
-		past[i] = store.Args{account.Id, 0, account.Version, b.nowUS, encoded}
+		revisions[i] = revision{Account: account, sinceUS: b.nowUS}
 	}
-	b.tx.ExecMany(`INSERT INTO accounts (id, name, search, plan, created_us, terms) VALUES ($1, $2, $3, $4, $5, $6)
-		ON CONFLICT (id) DO UPDATE SET name = excluded.name, search = excluded.search, plan = excluded.plan, terms = excluded.terms`, rows)
+	b.saveRevisions(revisions)
+}
+
+func (b *book) saveRevisions(revisions []revision) {
+	rows, past := make([]store.Args, len(revisions)), make([]store.Args, len(revisions))
+	for i, r := range revisions {
+		encoded := encode(b.tx, r.Account.Account)
+		search := strings.ToLower(r.Id + "\n" + r.Name)
+		var repricedUnder int64
+		if r.reprice {
+			repricedUnder = b.policy.Version
+		}
+		rows[i] = store.Args{r.Id, r.Name, search, r.Plan, r.CreatedUS, encoded, toJSON(b.tx, r.anchors)}
+		// What follows a renewal belongs to the new period, even if this replica's clock is short of it.
+		past[i] = store.Args{r.Id, 0, r.Version, max(r.sinceUS, r.RenewedUs), encoded, repricedUnder}
+	}
+	b.tx.ExecMany(`INSERT INTO accounts (id, name, search, plan, created_us, terms, anchors) VALUES ($1, $2, $3, $4, $5, $6, $7)
+		ON CONFLICT (id) DO UPDATE SET name = excluded.name, search = excluded.search, plan = excluded.plan,
+			terms = excluded.terms, anchors = excluded.anchors`, rows)
 	b.tx.ExecMany(insertPastTerms, past)
 }
 
-const selectAccounts = "SELECT name, created_us, terms FROM accounts"
+const selectAccounts = "SELECT name, created_us, terms, anchors FROM accounts"
 
 func (b *book) scanAccount(row store.Row) Account {
 	account := Account{Account: &edgev1.Account{}}
 	var encoded []byte
-	row.Scan(&account.Name, &account.CreatedUS, &encoded)
+	var anchors string
+	row.Scan(&account.Name, &account.CreatedUS, &encoded, &anchors)
+	account.anchors = fromJSON[[]calendar.Anchor](b.tx, anchors)
 	b.tx.Fail(account.UnmarshalVT(encoded))
 	return account
 }

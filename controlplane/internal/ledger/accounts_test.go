@@ -73,8 +73,9 @@ func badEditsAreRefusedByName(w *world) {
 	w.refused(update(AccountEdit{Set: Overrides{"rate": rates.MaxAmount + 1}}), Invalid, "4000000000")
 	w.refused(update(AccountEdit{Unset: []string{"nothing"}}), Invalid, "unknown limit")
 	w.refused(update(AccountEdit{AnchorUS: new(int64(-1))}), Invalid, "1969")
-	w.refused(failure(w.RenewAccount(ctx, "test", "nobody")), NotFound, "nobody")
-	_, _, err := w.CreateKey(ctx, "test", "acme", KeyEdit{SetLabels: map[string]string{"env": "a\r\nb"}})
+	_, _, err := w.RenewAccount(ctx, "test", "nobody", "")
+	w.refused(err, NotFound, "nobody")
+	_, _, err = w.CreateKey(ctx, "test", "acme", KeyEdit{SetLabels: map[string]string{"env": "a\r\nb"}})
 	w.refused(err, Invalid, `label "env"`)
 	same(w, "version", must(w.Account(ctx, "acme")).Version, 1)
 	same(w, "audit rows", w.number("SELECT count(*) FROM audit WHERE account <> ''"), 1)
@@ -139,13 +140,13 @@ func pastTermsSurviveLaterEdits(w *world) {
 	w.update(acme, AccountEdit{Plan: "soft"})
 	must(w.UpdateKey(w.t.Context(), "test", key.key, KeyEdit{Internal: new(true)}))
 	w.usePolicy(strings.Replace(testPolicy, "units: 1000", "units: 7", 1))
-	w.ok(w.DB.Read(w.t.Context(), func(tx *store.Tx) error {
+	w.ok(w.read(w.t.Context(), func(b *book) error {
+		timeline := b.timelines([]string{"acme"})[0]
 		for atUS, want := range map[int64]int64{0: 100, endUS - hourUS: 100, endUS: 1000} {
-			account, keys := termsBefore(tx, "acme", atUS)
-			past := w.PolicyBefore(tx, atUS)
-			bound, _ := past.Cap(past.Limits[0], account, nil)
+			version, past := timeline.editions.before(atUS), b.pastPolicy(b.policy.editions.before(atUS))
+			bound, _ := past.Cap(past.Limits[0], timeline.account(version), nil)
 			same(w, "maximum", int64(bound.Max), want*one)
-			same(w, "internal", keys[key.key].Internal, false)
+			same(w, "internal", timeline.key(key.key, version).Internal, false)
 		}
 		return nil
 	}))
@@ -208,7 +209,7 @@ func aCorrectionToAnInternalKeyMovesNoOverage(w *world) {
 		Account: "acme", Key: ours.key, Limit: "units", Amount: -20 * amount.One, Reason: "a load test", IdempotencyKey: "c1",
 	}))
 	m := w.meter(acme, "units")
-	same(w, "used, internal and overage", []amount.Amount{m.Spent(), m.Internal, m.Overage()}, []amount.Amount{140 * amount.One, 30 * amount.One, 10 * amount.One})
+	same(w, "used, internal and overage", []amount.Amount{m.Spent(), m.Internal, m.Overage}, []amount.Amount{140 * amount.One, 30 * amount.One, 10 * amount.One})
 }
 
 func alertsAreRaisedOncePerThresholdAndPeriod(w *world) {
@@ -247,7 +248,7 @@ func accountsNearTheirCapsComeFirst(w *world) {
 	w.usePolicy(strings.Replace(testPolicy, "units: unlimited", "units: 4000", 1))
 	w.run(time.Second)
 	same(w, "after a policy edit", nearest(), "c units 125; a units 50; b units 10; ")
-	must(w.RenewAccount(w.t.Context(), "test", "c"))
+	w.renew("c")
 	same(w, "after a renewal", nearest(), "a units 50; b units 10; ")
 	w.pass(31 * 24 * time.Hour)
 	same(w, "next month", nearest(), "a trial 20; ")

@@ -5,11 +5,20 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/period"
 	"github.com/allotproxy/allot/shared/render"
 	"github.com/allotproxy/allot/shared/terms"
+)
+
+// The kinds of change that take an idempotency key.
+const (
+	grantKind      = "grant"
+	correctionKind = "correction"
+	renewalKind    = "renewal"
 )
 
 // Adjustment is a one-off change to one period of a quota.
@@ -31,7 +40,7 @@ func (l *Ledger) Grant(ctx context.Context, actor string, grant Adjustment) (rep
 	if grant.Amount <= 0 {
 		return false, refuse(Invalid, "a grant must be above zero")
 	}
-	return l.adjust(ctx, actor, "grant", grant, func(c, _ *counter, bound terms.Cap, capped bool) error {
+	return l.adjust(ctx, actor, grantKind, grant, func(c, total *counter, under versions, bound terms.Cap, capped bool) error {
 		switch {
 		case !capped:
 			return refuse(Invalid, "%q counts per account, so grant it to the account", grant.Limit)
@@ -40,7 +49,7 @@ func (l *Ledger) Grant(ctx context.Context, actor string, grant Adjustment) (rep
 		case bound.Max == 0 && !bound.Soft:
 			return refuse(Conflict, "%q is not in this plan; set an override instead", grant.Limit)
 		}
-		c.granted = c.granted.Plus(grant.Amount)
+		c.gain(total, under, balance.Figures{Granted: grant.Amount})
 		return nil
 	})
 }
@@ -51,20 +60,27 @@ func (l *Ledger) Correct(ctx context.Context, actor string, correction Adjustmen
 	if correction.Amount == 0 {
 		return false, refuse(Invalid, "a correction must not be zero")
 	}
-	return l.adjust(ctx, actor, "correction", correction, func(c, total *counter, _ terms.Cap, _ bool) error {
+	return l.adjust(ctx, actor, correctionKind, correction, func(c, total *counter, under versions, _ terms.Cap, _ bool) error {
 		if spent := min(c.spent(), total.spent()); spent.Plus(correction.Amount) < 0 {
 			return refuse(Conflict, "only %s of %q is used, so a correction of %s would take it below zero", spent, correction.Limit, correction.Amount)
 		}
-		c.corrected = c.corrected.Plus(correction.Amount)
+		c.gain(total, under, balance.Figures{Corrected: correction.Amount})
 		if total != c {
-			total.corrected = total.corrected.Plus(correction.Amount)
+			total.gain(total, under, balance.Figures{Corrected: correction.Amount})
 		}
 		return nil
 	})
 }
 
-func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, apply func(c, total *counter, bound terms.Cap, capped bool) error) (repeated bool, err error) {
-	if err := cmp.Or(requireText("the reason", a.Reason, maxReasonBytes), requireText("the idempotency key", a.IdempotencyKey, maxNameBytes)); err != nil {
+func checkReasonAndKey(reason, idempotencyKey string) error {
+	return cmp.Or(requireText("the reason", reason, maxReasonBytes), requireText("the idempotency key", idempotencyKey, maxNameBytes))
+}
+
+// adjuster checks an adjustment and applies it to its counter. total is the account's counter of the same period.
+type adjuster func(c, total *counter, under versions, bound terms.Cap, capped bool) error
+
+func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, apply adjuster) (repeated bool, err error) {
+	if err := checkReasonAndKey(a.Reason, a.IdempotencyKey); err != nil {
 		return false, err
 	}
 	err = l.write(ctx, []string{a.Account}, func(b *book) error {
@@ -76,17 +92,18 @@ func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, a
 			return err
 		}
 		policy, holder := b.policy, account.Account
-		target, ended := b.endedPeriod(a.Account, a.Limit, cmp.Or(a.AtUS, b.nowUS))
-		if ended {
-			policy = l.PolicyBefore(b.tx, target.EndUS)
-			holder, _ = termsBefore(b.tx, a.Account, target.EndUS)
+		target, past := b.pastPeriod(a)
+		if past {
+			timeline := b.timelines([]string{a.Account})[0]
+			policy = b.lastPolicyWith(terms.ID(a.Limit), b.policy.editions.before(target.EndUS), target.StartUS)
+			holder = timeline.account(timeline.editions.before(target.EndUS))
 		}
-		limit, key, err := b.adjustable(policy, cmp.Or(holder, account.Account), a)
+		limit, key, err := b.adjustable(policy, holder, a)
 		if err != nil {
 			return err
 		}
-		if !ended {
-			if target = periodAt(limit, holder, b.nowUS); a.AtUS != 0 && (a.AtUS < target.StartUS || a.AtUS >= target.EndUS) {
+		if !past {
+			if target = b.openPeriod(limit, account); a.AtUS != 0 && (a.AtUS < target.StartUS || a.AtUS >= target.EndUS) {
 				return refuse(NotFound, "account %q used no %q in a period that holds %s", a.Account, a.Limit, timeText(a.AtUS))
 			}
 		}
@@ -94,19 +111,36 @@ func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, a
 		total := b.counter(c.withKey(0))
 		b.load()
 		c.endUS, total.endUS, total.kept = target.EndUS, target.EndUS, true
-		bound, capped := policy.Cap(limit, cmp.Or(holder, account.Account), key.Key)
-		if err := apply(c, total, bound, capped); err != nil {
+		bound, capped := policy.Cap(limit, holder, key.Key)
+		// It comes after all usage under the account's present version, which it ends.
+		under := versions{account.Version, b.policy.Version}
+		if err := apply(c, total, under, bound, capped); err != nil {
 			return err
 		}
-		b.tx.Exec(`INSERT INTO adjustments (account, idempotency_key, kind, limit_id, key_id, start_us, amount, reason, actor, at_us, named_us)
-			VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)`,
-			a.Account, a.IdempotencyKey, kind, limit.Id, a.Key, c.startUS, a.Amount, a.Reason, printable(actor), b.nowUS, a.AtUS)
+		b.saveAdjustment(actor, kind, a, c.counterID, under)
 		b.audit(actor, "quota."+kind, a.Account, a.describe())
 		b.revise(account, 0)
-		b.remeasure(account.Account)
+		b.remeasure(account)
 		return nil
 	})
 	return repeated, err
+}
+
+// pastPeriod finds the used period that an adjustment names, if the present terms
+// do not govern it: it has ended, or its quota has left the policy.
+func (b *book) pastPeriod(a Adjustment) (found period.Period, ok bool) {
+	b.moveEnds([]string{a.Account}, false)
+	limit := terms.ID(a.Limit)
+	ok = b.tx.Get(`SELECT start_us, end_us FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND key_id = 0
+		AND start_us <= $4 AND end_us > $4 AND end_us < $5 ORDER BY start_us DESC LIMIT 1`,
+		store.Args{a.Account, limit, int64(edgev1.Kind_KIND_QUOTA), cmp.Or(a.AtUS, b.nowUS), int64(neverUS)}, &found.StartUS, &found.EndUS)
+	return found, ok && (found.EndUS <= b.nowUS || b.policy.quota(limit) == nil)
+}
+
+func (b *book) saveAdjustment(actor, kind string, a Adjustment, to counterID, under versions) {
+	b.tx.Exec(`INSERT INTO adjustments (account, idempotency_key, kind, limit_id, key_id, start_us, amount, reason, actor, at_us, named_us,
+		account_version, policy_version) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)`,
+		a.Account, a.IdempotencyKey, kind, to.limit, a.Key, to.startUS, a.Amount, a.Reason, printable(actor), b.nowUS, a.AtUS, under.account, under.policy)
 }
 
 func (b *book) adjustable(policy *Policy, account *edgev1.Account, a Adjustment) (limit *edgev1.Limit, key Key, err error) {
@@ -129,10 +163,13 @@ func (b *book) repeats(kind string, a Adjustment) (bool, error) {
 		store.Args{a.Account, a.IdempotencyKey}, &earlierKind, &limit, &earlier.Key, &earlier.Amount, &earlier.AtUS) {
 		return false, nil
 	}
-	if earlier.Limit = b.policy.Name(limit); earlierKind != kind || earlier != a {
-		return false, refuse(Exists, "idempotency key %q was used for a %s of %s %s", a.IdempotencyKey, earlierKind, earlier.Amount, earlier.Limit)
+	switch earlier.Limit = b.policy.Name(limit); {
+	case earlierKind == kind && (kind == renewalKind || earlier == a):
+		return true, nil
+	case earlierKind == renewalKind:
+		return false, refuse(Exists, "idempotency key %q was used for a renewal", a.IdempotencyKey)
 	}
-	return true, nil
+	return false, refuse(Exists, "idempotency key %q was used for a %s of %s %s", a.IdempotencyKey, earlierKind, earlier.Amount, earlier.Limit)
 }
 
 func (a Adjustment) describe() string {

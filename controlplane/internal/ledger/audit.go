@@ -12,6 +12,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -76,9 +77,35 @@ func (f facts) note(name, value string, set bool) {
 func (p *Policy) overrideFacts(overrides []*edgev1.Override) facts {
 	f := facts{}
 	for name, maximum := range p.Overrides(overrides) {
-		f["override "+name] = maximum.String()
-		f.note("override "+name, "unlimited", maximum == terms.Unlimited)
+		f["override "+name] = maximumText(maximum)
 	}
+	return f
+}
+
+func maximumText(maximum amount.Amount) string {
+	if maximum == terms.Unlimited {
+		return "unlimited"
+	}
+	return maximum.String()
+}
+
+func (e AccountEdit) facts() facts {
+	f := facts{}
+	for _, name := range e.Unset {
+		f["override "+name] = "unset"
+	}
+	for name, maximum := range e.Set {
+		f["override "+name] = maximumText(maximum)
+	}
+	if e.Name != nil {
+		f["name"] = strconv.Quote(*e.Name)
+	}
+	if e.AnchorUS != nil {
+		f["anchor"] = timeText(*e.AnchorUS)
+	}
+	f.note("plan", e.Plan, e.Plan != "")
+	f.note("overrides", "cleared", e.ClearOverrides)
+	f.note("open periods", "repriced", e.Reprice)
 	return f
 }
 

@@ -1,8 +1,10 @@
 package ledger
 
 import (
+	"log/slog"
 	"math"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -18,6 +20,11 @@ type book struct {
 	policy   *Policy
 	epoch    string
 	feedHead int64
+	// nextDueUS is when the first scheduled change of any account falls due.
+	nextDueUS int64
+	logger    *slog.Logger
+
+	pastPolicies table[int64, Policy]
 
 	counters table[counterID, counter]
 	loaded   int
@@ -29,9 +36,22 @@ type book struct {
 }
 
 func (l *Ledger) openBook(tx *store.Tx) *book {
-	b := &book{tx: tx, nowUS: l.nowUS()}
-	b.policy, b.epoch, b.feedHead = l.currentPolicy(tx)
+	b := &book{tx: tx, nowUS: l.nowUS(), nextDueUS: neverUS, logger: l.Logger}
+	var version, publishedUS int64
+	// Asked each time, so that no replica is ever behind.
+	tx.Get(`SELECT epoch, feed_head, policy_version, (SELECT published_us FROM policies WHERE version = policy_version),
+		(SELECT min(at_us) FROM scheduled_changes WHERE failure = '') FROM meta`, nil, &b.epoch, &b.feedHead, &version, &publishedUS, &b.nextDueUS)
+	b.policy = l.cachedPolicy(tx, version, publishedUS)
 	return b
+}
+
+// nested does some work in a book of its own, as of a time, and saves it. So what
+// follows reads its result from the database. This book must have no counters yet.
+func (b *book) nested(nowUS int64, work func(*book)) {
+	inner := &book{tx: b.tx, nowUS: nowUS, policy: b.policy, nextDueUS: b.nextDueUS, logger: b.logger, pastPolicies: b.pastPolicies}
+	work(inner)
+	inner.save()
+	b.changes, b.pastPolicies = append(b.changes, inner.changes...), inner.pastPolicies
 }
 
 // table is a map that keeps its order, so that nothing depends on a map's.
@@ -68,6 +88,11 @@ func (id counterID) withKey(key uint64) counterID {
 	return id
 }
 
+func (id counterID) withStart(startUS int64) counterID {
+	id.startUS = startUS
+	return id
+}
+
 // Totals are what reports add up to.
 type Totals struct {
 	// Used is as metered, and includes Internal, the use by internal keys.
@@ -88,6 +113,8 @@ type counterState struct {
 	endUS              int64
 	percent            int64
 	recalledUS         int64
+	// versions are the latest that the period has usage under. Only the account's counter has them.
+	versions versions
 }
 
 type counter struct {
@@ -102,20 +129,27 @@ type counter struct {
 	freed bool
 	// unlisted is true once its row in `standings` has been deleted.
 	unlisted bool
+	// gains are what this book has added to the period's counters, if this is the account's.
+	gains []part
 }
 
-// spent is the usage that counts.
-func (c *counterState) spent() amount.Amount { return c.Used.Plus(c.corrected) }
+func (t Totals) figures() balance.Figures { return balance.Figures{Used: t.Used, Internal: t.Internal} }
 
-// net is usage less grants, which is what a proxy compares with the maximum.
-func (c *counterState) net() amount.Amount { return c.spent().Plus(-c.granted) }
+func (c *counterState) figures() balance.Figures {
+	return balance.Figures{Used: c.Used, Internal: c.Internal, Corrected: c.corrected, Granted: c.granted}
+}
 
-// left is what nobody has used of a cap, whoever holds it.
-func (c *counterState) left(bound terms.Cap) amount.Amount {
-	if bound.Max <= 0 {
-		return 0
-	}
-	return bound.Max.Plus(-c.net())
+func (c *counterState) spent() amount.Amount { return c.figures().Spent() }
+
+func (c *counterState) under(bound terms.Cap) balance.Balance {
+	return balance.Balance{Cap: bound, Figures: c.figures()}
+}
+
+// gain changes a quota's counter other than by a report. total is the account's counter of the same period.
+func (c *counter) gain(total *counter, under versions, more balance.Figures) {
+	sum := c.figures().Plus(more)
+	c.Used, c.Internal, c.corrected, c.granted = sum.Used, sum.Internal, sum.Corrected, sum.Granted
+	total.attribute(c.key, under, more)
 }
 
 // counter names a counter. Its figures are there after the next load.
@@ -128,8 +162,8 @@ func (b *book) counter(id counterID) *counter {
 }
 
 // currentCounter names an account's or key's counter of this moment.
-func (b *book) currentCounter(limit *edgev1.Limit, account *edgev1.Account, key uint64) (*counter, period.Period) {
-	current := periodAt(limit, account, b.nowUS)
+func (b *book) currentCounter(limit *edgev1.Limit, account Account, key uint64) (*counter, period.Period) {
+	current := b.openPeriod(limit, account)
 	return b.counter(counterID{account.Id, limit.Id, limit.Kind, current.StartUS, key}), current
 }
 
@@ -144,12 +178,12 @@ func (b *book) load() {
 			c.endUS = neverUS
 		}
 	}
-	b.tx.QueryMany(`SELECT end_us, used, internal, corrected, granted, lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us
-		FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us = $4 AND key_id = $5`,
+	b.tx.QueryMany(`SELECT end_us, used, internal, corrected, granted, lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us,
+		account_version, policy_version FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us = $4 AND key_id = $5`,
 		ids, func(i int, row store.Row) {
 			c := pending[i]
 			row.Scan(&c.endUS, &c.Used, &c.Internal, &c.corrected, &c.granted, &c.lent, &c.lentToKeys,
-				&c.Requests, &c.ShadowRefusals, &c.percent, &c.recalledUS)
+				&c.Requests, &c.ShadowRefusals, &c.percent, &c.recalledUS, &c.versions.account, &c.versions.policy)
 			c.stored, c.exists = c.counterState, true
 		})
 }
@@ -165,6 +199,7 @@ func (b *book) publish(change *edgev1.Change) { b.changes = append(b.changes, ch
 
 // save writes all that changed.
 func (b *book) save() {
+	b.saveParts()
 	var counters []store.Args
 	for _, c := range b.counters.values {
 		if !c.changed() {
@@ -172,16 +207,17 @@ func (b *book) save() {
 		}
 		counters = append(counters, store.Args{
 			c.account, c.limit, int64(c.kind), c.startUS, c.key, c.endUS, c.Used, c.Internal, c.corrected, c.granted,
-			c.lent, c.lentToKeys, c.Requests, c.ShadowRefusals, c.percent, c.recalledUS,
+			c.lent, c.lentToKeys, c.Requests, c.ShadowRefusals, c.percent, c.recalledUS, c.versions.account, c.versions.policy,
 		})
 	}
 	b.tx.ExecMany(`INSERT INTO counters (account, limit_id, kind, start_us, key_id, end_us, used, internal, corrected, granted,
-			lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)
+			lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us, account_version, policy_version)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)
 		ON CONFLICT (account, limit_id, kind, start_us, key_id) DO UPDATE SET end_us = excluded.end_us,
 			used = excluded.used, internal = excluded.internal, corrected = excluded.corrected, granted = excluded.granted,
 			lent = excluded.lent, lent_to_keys = excluded.lent_to_keys, requests = excluded.requests,
-			shadow_refusals = excluded.shadow_refusals, percent = excluded.percent, recalled_us = excluded.recalled_us`, counters)
+			shadow_refusals = excluded.shadow_refusals, percent = excluded.percent, recalled_us = excluded.recalled_us,
+			account_version = excluded.account_version, policy_version = excluded.policy_version`, counters)
 	b.saveUnbilled()
 	b.saveUnread()
 	b.saveHolds()

@@ -188,7 +188,7 @@ func softAndUnlimitedCountersOnlyLearnUsage(w *world) {
 		batch.Reports[1].Tallies[0].Internal = true
 		lease := p.send(batch).Leases[1]
 		same(w, plan, [2]int64{lease.Held, lease.Used}, [2]int64{0, 139 * one})
-		same(w, plan+" overage", w.meter(account, "units").Overage(), overage)
+		same(w, plan+" overage", w.meter(account, "units").Overage, overage)
 	}
 }
 
@@ -198,7 +198,7 @@ func aQuotaThatNeverResetsStaysSpent(w *world) {
 	w.restart()
 	w.pass(366 * 24 * time.Hour)
 	w.run(time.Minute)
-	must(w.RenewAccount(w.t.Context(), "test", "acme"))
+	w.renew("acme")
 	same(w, "used", p.holds(acme, ask{limit: "trial", least: 1}, 0).Used, 5*one)
 }
 
@@ -226,7 +226,7 @@ func aRenewalStartsAtZero(w *world) {
 	for round := range int64(3) {
 		p.holds(acme, ask{limit: "cycle", used: 60, need: 100}, 40)
 		late := p.batch(acme, ask{limit: "cycle", used: 7, keep: 3, need: 40})
-		renewed := must(w.RenewAccount(w.t.Context(), "test", "acme"))
+		renewed := w.renew("acme")
 		late.AccountVersion = renewed.Version
 		same(w, "held of the old period", p.send(late).Leases[0].Held, 3*one)
 		w.expect(acme, "cycle", 0, 0)

@@ -26,9 +26,9 @@ func (l *Ledger) Export(ctx context.Context, after string, size int) (records []
 		})
 		keys := b.keysOfEach(ids)
 		for _, account := range accounts {
-			b.quotaCounters(account.Account, 0)
+			b.quotaCounters(account, 0)
 			for _, key := range keys[account.Id] {
-				b.quotaCounters(account.Account, key.Id)
+				b.quotaCounters(account, key.Id)
 			}
 		}
 		b.load()
@@ -44,7 +44,7 @@ func (l *Ledger) Export(ctx context.Context, after string, size int) (records []
 }
 
 // quotaCounters names an account's or key's current counter of each quota.
-func (b *book) quotaCounters(account *edgev1.Account, key uint64) (counters []*counter) {
+func (b *book) quotaCounters(account Account, key uint64) (counters []*counter) {
 	for _, limit := range b.policy.Limits {
 		if limit.Kind == edgev1.Kind_KIND_QUOTA && !perIP(limit) {
 			c, _ := b.currentCounter(limit, account, key)
@@ -62,14 +62,14 @@ func (b *book) export(account Account, keys []Key) Record {
 			Set: b.policy.overridesInForce(account.Overrides),
 		},
 	}
-	for _, c := range b.quotaCounters(account.Account, 0) {
+	for _, c := range b.quotaCounters(account, 0) {
 		if c.spent() > 0 {
 			record.Used[b.policy.Name(c.limit)] = c.spent()
 		}
 	}
 	for _, key := range keys {
 		used := Figures{}
-		for _, c := range b.quotaCounters(account.Account, key.Id) {
+		for _, c := range b.quotaCounters(account, key.Id) {
 			// A zero is written beside the account's figure, which an import would otherwise give to a key.
 			if name := b.policy.Name(c.limit); c.spent() > 0 || record.Used[name] > 0 {
 				used[name] = max(c.spent(), 0)

@@ -54,6 +54,9 @@ type ImportResult struct {
 	Created, Updated, Unchanged, KeysCreated int
 	// UsageSkipped counts figures whose period has ended.
 	UsageSkipped int
+	// UsageIgnored counts figures below their counters, and Ignored has the first of them.
+	UsageIgnored int
+	Ignored      []IgnoredUsage
 	Faults       []RowFault
 }
 
@@ -65,7 +68,8 @@ type arrival struct {
 	// keys are all of the account's, and changedKeys those to be saved.
 	keys, changedKeys []Key
 	// changes say in words what differs. With none, the account is not written.
-	changes []string
+	changes     []string
+	anchorMoved bool
 }
 
 // importer works out an import in memory, with a few queries however many the records.
@@ -185,6 +189,7 @@ func (in *importer) planAccount(a *arrival) error {
 	if err := in.policy.editAccount(&a.account, edit); err != nil {
 		return fmt.Errorf("account %q: %w", record.ID, err)
 	}
+	a.anchorMoved = a.old.Account != nil && in.policy.noteAnchor(a.old, &a.account, in.nowUS)
 	if change := describe(before, in.policy.accountFacts(a.account)); change != "" {
 		a.changes = append(a.changes, change)
 	}
@@ -229,12 +234,15 @@ func (in *importer) commit(actor string) {
 	var accounts []Account
 	var keys []keyVersion
 	var events []store.Args
+	var moved []string
 	changes := []*edgev1.Change{{CredentialsAdded: true}}
 	for _, a := range in.arrivals {
 		if a.old.Account != nil {
 			a.account.Version++
-			in.endPeriods(a.old.Account, a.account.Account)
 			changes = append(changes, a.news()...)
+		}
+		if a.anchorMoved {
+			moved = append(moved, a.account.Id)
 		}
 		accounts = append(accounts, a.account)
 		for _, key := range a.changedKeys {
@@ -244,6 +252,7 @@ func (in *importer) commit(actor string) {
 	}
 	in.saveAccounts(accounts...)
 	in.saveKeys(keys...)
+	in.moveEnds(moved, true)
 	in.tx.ExecMany("INSERT INTO audit (at_us, actor, action, account, detail) VALUES ($1, $2, $3, $4, $5)", events)
 	in.remeasureArrivals()
 	if len(changes) > maxImportChanges {

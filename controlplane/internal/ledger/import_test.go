@@ -79,7 +79,7 @@ func aRepeatedImportUndoesNothing(w *world) {
 
 	w.pass(40 * 24 * time.Hour)
 	w.imports(ImportResult{Unchanged: 1, UsageSkipped: 2}, record)
-	must(w.RenewAccount(w.t.Context(), "test", "acme"))
+	w.renew("acme")
 	w.imports(ImportResult{Unchanged: 1, UsageSkipped: 2}, record)
 	w.expect(acme, "units", 0, 0)
 
@@ -138,7 +138,7 @@ func importedUsageLimitsKeys(w *world) {
 
 	two := holder{account: "two"}
 	w.update(two, AccountEdit{Plan: "soft"})
-	same(w, "pooled usage", w.meter(two, "units").Totals, Totals{Used: 7 * amount.One, Internal: 4 * amount.One})
+	same(w, "pooled usage", w.meter(two, "units").counter.Totals, Totals{Used: 7 * amount.One, Internal: 4 * amount.One})
 }
 
 func proxiesHearOfImportedChanges(w *world) {
@@ -163,7 +163,7 @@ func proxiesHearOfImportedChanges(w *world) {
 
 func anExportImportsAsTheSame(w, other *world) {
 	pooled, keyed := w.create("pooled", "soft"), w.create("keyed", "keyed")
-	must(w.RenewAccount(w.t.Context(), "test", "pooled"))
+	w.renew("pooled")
 	w.update(w.create("zeta", "open"), AccountEdit{Name: new("Zeta Ltd"), Suspended: new(true), Set: Overrides{"rate": terms.Unlimited}})
 	busy, revoked := w.addKey(keyed, KeyEdit{Set: wholeUnits("units", 50)}), w.addKey(keyed, KeyEdit{SetLabels: map[string]string{"a": "b"}})
 	must(w.RevokeKey(w.t.Context(), "test", revoked.key))

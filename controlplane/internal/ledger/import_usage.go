@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/render"
@@ -13,6 +14,17 @@ import (
 
 // Figures are amounts of usage by quota name.
 type Figures = map[string]amount.Amount
+
+// maxIgnored is how many ignored figures an import names.
+const maxIgnored = 100
+
+// IgnoredUsage is a figure below its counter, which only a correction can lower.
+type IgnoredUsage struct {
+	Row            int
+	Account, Limit string
+	Key            uint64
+	Given, Used    amount.Amount
+}
 
 // opening is the usage of one quota that an account brings with it.
 type opening struct {
@@ -30,6 +42,8 @@ type keyOpening struct {
 	counter  *counter
 	used     amount.Amount
 	internal bool
+	// row is zero for a figure that was given for the account.
+	row int
 }
 
 func (in *importer) planUsage() {
@@ -54,7 +68,8 @@ func (in *importer) planUsage() {
 	}
 	in.load()
 	for _, one := range openings {
-		one.apply()
+		in.noteIgnored(one)
+		one.apply(in.policy)
 	}
 }
 
@@ -64,16 +79,16 @@ func (in *importer) opening(a *arrival, name string) (opening, error) {
 	if err != nil {
 		return opening{}, err
 	}
-	total, current := in.currentCounter(limit, a.account.Account, 0)
+	total, current := in.currentCounter(limit, a.account, 0)
 	one := opening{arrival: a, limit: limit, endUS: current.EndUS, total: total}
 	one.used, one.given = a.record.Used[name]
-	add := func(key Key, used amount.Amount) {
-		one.keys = append(one.keys, keyOpening{in.counter(total.withKey(key.Id)), used, key.Internal})
+	add := func(key Key, used amount.Amount, row int) {
+		one.keys = append(one.keys, keyOpening{in.counter(total.withKey(key.Id)), used, key.Internal, row})
 	}
 	for _, record := range a.record.Keys {
 		if used, ok := record.Used[name]; ok {
 			id := KeyID(record.Hash)
-			add(a.keys[slices.IndexFunc(a.keys, func(key Key) bool { return key.Id == id })], used)
+			add(a.keys[slices.IndexFunc(a.keys, func(key Key) bool { return key.Id == id })], used, record.Row)
 		}
 	}
 	if len(one.keys) == 0 && one.used > 0 && !in.policy.capsAccount(limit, a.account.Account) {
@@ -82,7 +97,7 @@ func (in *importer) opening(a *arrival, name string) (opening, error) {
 			return opening{}, fmt.Errorf("%[1]q counts per key, and account %[2]q has several: give each key's usage, as key_used.%[1]s", name, a.account.Id)
 		}
 		for _, key := range a.keys {
-			add(key, one.used)
+			add(key, one.used, 0)
 		}
 	}
 	if max(cmp.Or(a.record.AsOfUS, a.account.CreatedUS), a.record.RenewedUS) < current.StartUS {
@@ -92,38 +107,63 @@ func (in *importer) opening(a *arrival, name string) (opening, error) {
 	return one, nil
 }
 
-func (o opening) apply() {
-	var ofKeys, internal amount.Amount
-	for _, key := range o.keys {
-		added := o.raise(key.counter, key.used)
-		ofKeys = ofKeys.Plus(added)
-		if key.internal {
-			key.counter.Internal, internal = key.counter.Internal.Plus(added), internal.Plus(added)
+func (in *importer) noteIgnored(o opening) {
+	note := func(row int, c *counter, given amount.Amount) {
+		if given >= c.spent() {
+			return
+		}
+		if in.UsageIgnored++; len(in.Ignored) < maxIgnored {
+			in.Ignored = append(in.Ignored, IgnoredUsage{row, c.account, o.limit.Name, c.key, given, c.spent()})
 		}
 	}
-	if !o.given {
-		o.used = o.total.reached().Plus(ofKeys)
+	accountFigure := o.given
+	for _, key := range o.keys {
+		// The correction has to name the key that the account's figure went to.
+		note(cmp.Or(key.row, o.arrival.record.Row), key.counter, key.used)
+		accountFigure = accountFigure && key.row != 0
 	}
-	o.total.Internal = o.total.Internal.Plus(min(internal, o.raise(o.total, o.used)))
+	if accountFigure {
+		note(o.arrival.record.Row, o.total, o.used)
+	}
 }
 
-// raise brings a counter up to a figure, and returns what that added.
-func (o opening) raise(c *counter, figure amount.Amount) amount.Amount {
-	if figure <= c.reached() {
-		return 0
+// apply raises the counters. What it adds is priced on the terms that the import leaves.
+func (o opening) apply(policy *Policy) {
+	under := versions{o.arrival.old.GetVersion() + 1, policy.Version}
+	var ofKeys balance.Figures
+	for _, key := range o.keys {
+		added := balance.Figures{Used: key.counter.shortOf(key.used)}
+		if key.internal {
+			added.Internal = added.Used
+		}
+		o.raise(key.counter, under, added)
+		ofKeys = ofKeys.Plus(added)
 	}
-	added := figure - c.reached()
-	c.Used, c.endUS = c.Used.Plus(added), o.endUS
+	if o.given {
+		ofKeys.Used = o.total.shortOf(o.used)
+		ofKeys.Internal = min(ofKeys.Internal, ofKeys.Used)
+	}
+	o.raise(o.total, under, ofKeys)
+}
+
+func (o opening) raise(c *counter, under versions, added balance.Figures) {
+	if added.Used == 0 {
+		return
+	}
+	c.gain(o.total, under, added)
+	c.endUS, o.total.endUS = o.endUS, o.endUS
 	whose := ""
 	if c.key != 0 {
 		whose = " by " + render.KeyID(c.key)
 	}
-	o.arrival.changes = append(o.arrival.changes, fmt.Sprintf("%s used%s: +%s", o.limit.Name, whose, added))
-	return added
+	o.arrival.changes = append(o.arrival.changes, fmt.Sprintf("%s used%s: +%s", o.limit.Name, whose, added.Used))
 }
 
-// reached counts a refund as still used, so that a repeated import does not undo it.
-func (c *counterState) reached() amount.Amount { return max(c.Used, c.spent()) }
+// shortOf is what a counter lacks of a figure. It counts a refund as still used,
+// so that a repeated import does not undo it.
+func (c *counterState) shortOf(figure amount.Amount) amount.Amount {
+	return max(figure-max(c.Used, c.spent()), 0)
+}
 
 // remeasureArrivals is remeasure for many accounts at once.
 func (in *importer) remeasureArrivals() {
@@ -163,8 +203,8 @@ func (in *importer) cappedCounters(a *arrival) (meters []Meter) {
 		}
 		for _, key := range append([]Key{{}}, a.keys...) {
 			if bound, ok := in.policy.Cap(limit, account, key.Key); ok && (key.Key != nil || in.policy.capsAccount(limit, account)) {
-				c, current := in.currentCounter(limit, account, key.GetId())
-				meters = append(meters, Meter{Cap: bound, Period: current, counter: c})
+				c, current := in.currentCounter(limit, a.account, key.GetId())
+				meters = append(meters, Meter{Balance: balance.Balance{Cap: bound}, Period: current, counter: c})
 			}
 		}
 	}

@@ -127,7 +127,7 @@ func (l *Ledger) changeKey(ctx context.Context, actor, action string, id uint64,
 		}
 		b.revise(account, revoked)
 		b.saveKeys(keyVersion{key, account.Version})
-		b.remeasure(account.Account)
+		b.remeasure(account)
 		return nil
 	})
 	return key, err
@@ -185,7 +185,7 @@ func (b *book) saveKeys(keys ...keyVersion) {
 	for i, key := range keys {
 		encoded := encode(b.tx, key.Key.Key)
 		rows[i] = store.Args{key.Id, key.Hash, key.Account, key.CreatedUS, key.RevokedUS, encoded}
-		past[i] = store.Args{key.Account, key.Id, key.version, b.nowUS, encoded}
+		past[i] = store.Args{key.Account, key.Id, key.version, b.nowUS, encoded, 0}
 	}
 	b.tx.ExecMany(`INSERT INTO keys (id, hash, account, created_us, revoked_us, terms) VALUES ($1, $2, $3, $4, $5, $6)
 		ON CONFLICT (id) DO UPDATE SET revoked_us = excluded.revoked_us, terms = excluded.terms`, rows)

@@ -10,6 +10,7 @@ import (
 
 const recallIntervalUS = secondUS / 10
 
+// leaseID has the start by which the proxy names the period.
 type leaseID struct {
 	proxy string
 	counterID
@@ -21,6 +22,8 @@ type lease struct {
 	// perKey leases also count in the account's counter, in case its keys are pooled.
 	perKey   bool
 	sequence uint64
+	// counted is the counter whose `lent` has it. After a change of anchor or cycle, its start is not the lease's own.
+	counted counterID
 
 	exists, changed bool
 }
@@ -30,15 +33,17 @@ func (l *lease) precedes(sequence uint64) bool { return !l.exists || l.sequence 
 // setHeld is the only way that a lease changes, so a counter's `lent` is always
 // the sum of its leases.
 func (b *book) setHeld(c *counter, l *lease, held amount.Amount, perKey bool) {
-	total := b.counter(c.withKey(0))
 	count := func(change amount.Amount) {
+		c, total := b.counter(l.counted), b.counter(l.counted.withKey(0))
 		c.lent = max(c.lent.Plus(change), 0)
 		if l.perKey {
 			total.lent, total.lentToKeys = max(total.lent.Plus(change), 0), max(total.lentToKeys.Plus(change), 0)
 		}
 	}
-	count(-l.held)
-	l.held, l.perKey = held, perKey
+	if l.held > 0 {
+		count(-l.held)
+	}
+	l.held, l.perKey, l.counted = held, perKey, c.counterID
 	count(l.held)
 }
 
@@ -54,24 +59,27 @@ func (b *book) loadLeases(s *settlement) {
 	for i, id := range s.leases.keys {
 		ids[i] = id.args()
 	}
-	b.tx.QueryMany("SELECT held, per_key, sequence FROM leases WHERE "+leaseKey, ids, func(i int, row store.Row) {
+	b.tx.QueryMany("SELECT held, per_key, sequence, start_us + shift_us FROM leases WHERE "+leaseKey, ids, func(i int, row store.Row) {
 		l := s.leases.values[i]
-		row.Scan(&l.held, &l.perKey, &l.sequence)
-		l.exists = true
+		l.exists, l.counted = true, s.leases.keys[i].counterID
+		if row.Scan(&l.held, &l.perKey, &l.sequence, &l.counted.startUS); l.held > 0 {
+			b.counter(l.counted)
+			b.counter(l.counted.withKey(0))
+		}
 	})
 }
 
 func (b *book) saveLeases(s *settlement) {
 	var rows []store.Args
 	for i, l := range s.leases.values {
-		if l.changed {
-			rows = append(rows, s.leases.keys[i].args(l.held, l.perKey, l.sequence, b.nowUS))
+		if id := s.leases.keys[i]; l.changed {
+			rows = append(rows, id.args(l.held, l.perKey, l.sequence, b.nowUS, l.counted.startUS-id.startUS))
 		}
 	}
-	b.tx.ExecMany(`INSERT INTO leases (account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+	b.tx.ExecMany(`INSERT INTO leases (account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us, shift_us)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
 		ON CONFLICT (account, key_id, proxy, limit_id, kind, start_us) DO UPDATE SET held = excluded.held,
-			per_key = excluded.per_key, sequence = excluded.sequence, updated_us = excluded.updated_us`, rows)
+			per_key = excluded.per_key, sequence = excluded.sequence, updated_us = excluded.updated_us, shift_us = excluded.shift_us`, rows)
 }
 
 // leaseRow is a lease as it is stored.
@@ -81,25 +89,26 @@ type leaseRow struct {
 	updatedUS int64
 }
 
-const selectLeases = "SELECT account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us FROM leases"
+const selectLeases = "SELECT account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us, shift_us FROM leases"
 
 func scanLease(row store.Row) (l leaseRow) {
-	var kind int64
-	row.Scan(&l.account, &l.key, &l.proxy, &l.limit, &kind, &l.startUS, &l.held, &l.perKey, &l.sequence, &l.updatedUS)
+	var kind, shiftUS int64
+	row.Scan(&l.account, &l.key, &l.proxy, &l.limit, &kind, &l.startUS, &l.held, &l.perKey, &l.sequence, &l.updatedUS, &shiftUS)
 	l.kind = edgev1.Kind(kind)
+	l.counted = l.withStart(l.startUS + shiftUS)
 	return l
 }
 
 // takeBack returns leases to the pool. Their rows stay, to recognise repeats.
 func (b *book) takeBack(leases []leaseRow) {
 	for _, l := range leases {
-		b.counter(l.counterID)
-		b.counter(l.withKey(0))
+		b.counter(l.counted)
+		b.counter(l.counted.withKey(0))
 	}
 	b.load()
 	rows := make([]store.Args, len(leases))
 	for i, l := range leases {
-		b.setHeld(b.counter(l.counterID), &l.lease, 0, false)
+		b.setHeld(b.counter(l.counted), &l.lease, 0, false)
 		rows[i] = l.args()
 	}
 	b.tx.ExecMany("UPDATE leases SET held = 0 WHERE "+leaseKey, rows)
@@ -119,7 +128,7 @@ func (b *book) recall(counters []*counter) {
 	}
 	var recalls holders
 	b.tx.QueryMany(`SELECT DISTINCT key_id, per_key FROM leases
-		WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us = $4 AND held > 0 ORDER BY key_id`, ids, func(i int, row store.Row) {
+		WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us + shift_us = $4 AND held > 0 ORDER BY key_id`, ids, func(i int, row store.Row) {
 		var key uint64
 		var perKey bool
 		row.Scan(&key, &perKey)

@@ -101,6 +101,7 @@ func (l *Ledger) writeTerms(ctx context.Context, accounts []string, work func(*b
 func (l *Ledger) inBook(tx *store.Tx, accounts []string, work func(*book) error) error {
 	tx.LockAccounts(accounts...)
 	b := l.openBook(tx)
+	b.makeDueChanges(accounts, b.nowUS)
 	if err := work(b); err != nil {
 		return err
 	}

@@ -11,7 +11,6 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/spell"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/period"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -26,10 +25,10 @@ type Policy struct {
 	limitIndex  map[uint64]int
 	plans       map[string]*edgev1.Plan
 	names       map[uint64]string
+	cycles      cycleHistory
+	// editions are all versions up to this one. Only the policy in force has them.
+	editions editions
 }
-
-// PublishedUS is when the policy came into force.
-func (p *Policy) PublishedUS() int64 { return p.publishedUS }
 
 // Policy returns the policy in force.
 func (l *Ledger) Policy(ctx context.Context) (policy *Policy, err error) {
@@ -41,7 +40,7 @@ func (l *Ledger) Policy(ctx context.Context) (policy *Policy, err error) {
 }
 
 // PublishPolicy puts a policy in force, unless it is already. One that drops a
-// plan that accounts are on is a Conflict.
+// plan that accounts are on, or are scheduled to move to, is a Conflict.
 func (l *Ledger) PublishPolicy(ctx context.Context, policy *edgev1.Policy) (version int64, changed bool, err error) {
 	err = l.DB.Write(ctx, func(tx *store.Tx) error {
 		tx.LockPolicy(true)
@@ -55,7 +54,8 @@ func (l *Ledger) PublishPolicy(ctx context.Context, policy *edgev1.Policy) (vers
 				return err
 			}
 			version, changed = version+1, true
-			tx.Exec("INSERT INTO policies (version, published_us, compiled) VALUES ($1, $2, $3)", version, b.nowUS, compiled)
+			tx.Exec("INSERT INTO policies (version, published_us, compiled, cycles, legacy) VALUES ($1, $2, $3, $4, FALSE)",
+				version, b.nowUS, compiled, toJSON(tx, b.policy.cyclesAfter(policy, b.nowUS)))
 			tx.ExecMany("INSERT INTO names (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING", namesOf(policy))
 			b.audit("policy file", "policy.publish", "", fmt.Sprintf("version %d", version))
 			tx.Exec("UPDATE meta SET policy_version = $1", version)
@@ -72,6 +72,9 @@ func (b *book) checkDroppedPlans(next *edgev1.Policy) error {
 	for _, plan := range b.policy.Plans {
 		if terms.Plan(next, plan.Name) != nil {
 			continue
+		}
+		if fault := b.checkScheduledPlan(plan); fault != "" {
+			faults = append(faults, fault)
 		}
 		var first string
 		if b.tx.Get("SELECT id FROM accounts WHERE plan = $1 ORDER BY id LIMIT 1", store.Args{plan.Name}, &first) {
@@ -95,44 +98,43 @@ func namesOf(policy *edgev1.Policy) []store.Args {
 	return rows
 }
 
-// currentPolicy asks the database which policy is in force, so that no replica
-// is ever behind, and decodes it only when that is news.
-func (l *Ledger) currentPolicy(tx *store.Tx) (policy *Policy, epoch string, feedHead int64) {
-	var version, publishedUS int64
-	tx.Get(`SELECT epoch, feed_head, policy_version, (SELECT published_us FROM policies WHERE version = policy_version) FROM meta`,
-		nil, &epoch, &feedHead, &version, &publishedUS)
+// cachedPolicy gives the policy in force, and loads it only when that is news.
+func (l *Ledger) cachedPolicy(tx *store.Tx, version, publishedUS int64) *Policy {
 	// After a restore, a version may be used again for another policy.
 	if cached := l.policy.Load(); cached != nil && cached.Version == version && cached.publishedUS == publishedUS {
-		return cached, epoch, feedHead
+		return cached
 	}
-	policy = loadPolicy(tx, version)
-	if tx.Err() == nil {
-		l.policy.Store(policy)
-	}
-	return policy, epoch, feedHead
-}
-
-func loadPolicy(tx *store.Tx, version int64) *Policy {
-	p := &Policy{
-		Policy: &edgev1.Policy{}, Version: version,
-		limitIndex: map[uint64]int{}, plans: map[string]*edgev1.Plan{}, names: map[uint64]string{},
-	}
-	var compiled []byte
-	tx.Get("SELECT published_us, compiled FROM policies WHERE version = $1", store.Args{version}, &p.publishedUS, &compiled)
-	p.encoded = compiled
-	tx.Fail(p.UnmarshalVT(compiled))
-	for i, limit := range p.Limits {
-		p.limitIndex[limit.Id] = i
-	}
-	for _, plan := range p.Plans {
-		p.plans[plan.Name] = plan
-	}
+	p := decodePolicy(tx, version)
+	p.names = map[uint64]string{}
 	tx.Query("SELECT id, name FROM names", nil, func(row store.Row) {
 		var id uint64
 		var name string
 		row.Scan(&id, &name)
 		p.names[id] = name
 	})
+	tx.Query("SELECT version, published_us, legacy FROM policies WHERE version <= $1 ORDER BY version", store.Args{version}, func(row store.Row) {
+		var e edition
+		row.Scan(&e.version, &e.sinceUS, &e.legacy)
+		p.editions = append(p.editions, e)
+	})
+	if tx.Err() == nil {
+		l.policy.Store(p)
+	}
+	return p
+}
+
+func decodePolicy(tx *store.Tx, version int64) *Policy {
+	p := &Policy{Policy: &edgev1.Policy{}, Version: version, limitIndex: map[uint64]int{}, plans: map[string]*edgev1.Plan{}}
+	var cycles string
+	tx.Get("SELECT published_us, compiled, cycles FROM policies WHERE version = $1", store.Args{version}, &p.publishedUS, &p.encoded, &cycles)
+	tx.Fail(p.UnmarshalVT(p.encoded))
+	p.cycles = fromJSON[cycleHistory](tx, cycles)
+	for i, limit := range p.Limits {
+		p.limitIndex[limit.Id] = i
+	}
+	for _, plan := range p.Plans {
+		p.plans[plan.Name] = plan
+	}
 	return p
 }
 
@@ -143,6 +145,14 @@ func (p *Policy) Name(id uint64) string { return p.names[id] }
 func (p *Policy) Limit(id uint64) *edgev1.Limit {
 	if i, ok := p.limitIndex[id]; ok {
 		return p.Limits[i]
+	}
+	return nil
+}
+
+// quota finds a limit by id if it is a quota, or returns nil.
+func (p *Policy) quota(id uint64) *edgev1.Limit {
+	if limit := p.Limit(id); limit.GetKind() == edgev1.Kind_KIND_QUOTA {
+		return limit
 	}
 	return nil
 }
@@ -218,8 +228,3 @@ func isRate(kind edgev1.Kind) bool {
 }
 
 func perIP(limit *edgev1.Limit) bool { return limit.GetBase().GetPer() == edgev1.Per_PER_IP }
-
-// periodAt takes a renewal as having happened even if this replica's clock has not reached it.
-func periodAt(limit *edgev1.Limit, account *edgev1.Account, nowUS int64) period.Period {
-	return period.At(limit, account.AnchorUs, account.RenewedUs, max(nowUS, account.RenewedUs))
-}

@@ -30,7 +30,7 @@ type Lease struct {
 
 // openLease is the condition for a row of `leases` that can still be spent at $1.
 const openLease = `held > 0 AND (SELECT end_us FROM counters c WHERE c.account = leases.account AND c.limit_id = leases.limit_id
-	AND c.kind = leases.kind AND c.start_us = leases.start_us AND c.key_id = leases.key_id) > $1`
+	AND c.kind = leases.kind AND c.start_us = leases.start_us + leases.shift_us AND c.key_id = leases.key_id) > $1`
 
 // Proxies lists, by name and id, the proxies that hold leases or were heard from in the last hour.
 func (l *Ledger) Proxies(ctx context.Context) (proxies []Proxy, err error) {

@@ -166,7 +166,7 @@ func (l *Ledger) peekRates(ctx context.Context, account string, meters []Meter) 
 	var shared []*Meter
 	for i := range meters {
 		m := &meters[i]
-		if m.Unknown = isRate(m.Limit.Kind); m.Unknown && !m.Limit.Local && !l.RatesSplit() {
+		if m.Unknown && !m.Limit.Local && !l.RatesSplit() {
 			shared = append(shared, m)
 		}
 	}

@@ -44,7 +44,7 @@ func (b *book) pruneLeases(accounts []string, up bool) {
 		if l := scanLease(row); l.updatedUS < b.nowUS-keepSupersededUS {
 			from := sender{holder{l.account, l.key}, l.proxy}
 			old, proxies, latest[from] = append(old, l), append(proxies, l.proxy), max(latest[from], l.sequence)
-			b.counter(l.counterID)
+			b.counter(l.counted)
 		}
 	})
 	b.load()
@@ -62,7 +62,7 @@ func (b *book) pruneLeases(accounts []string, up bool) {
 	var deleted, moved []store.Args
 	for _, l := range old {
 		superseded, h := l.sequence < latest[sender{holder{l.account, l.key}, l.proxy}], horizons[l.proxy]
-		if (!superseded && h == nil) || (l.held > 0 && b.counter(l.counterID).endUS > b.nowUS) {
+		if (!superseded && h == nil) || (l.held > 0 && b.counter(l.counted).endUS > b.nowUS) {
 			continue
 		}
 		if !superseded {

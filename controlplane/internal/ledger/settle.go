@@ -35,6 +35,7 @@ func (b *book) settle(s *settlement) {
 			}
 		}
 	}
+	b.boundVersions(s.batches)
 	b.loadLeases(s)
 	b.loadHolds()
 	forgotten := b.forgotten(s)
@@ -61,15 +62,19 @@ func (b *book) settle(s *settlement) {
 
 // open names all that a report can change.
 func (b *book) open(s *settlement, batch *batch, e *entry) {
-	id := counterID{batch.Account, e.Limit, e.Kind, e.PeriodStartUs, batch.Key}
-	e.endUS, e.current = b.periodOf(batch.account, e)
-	e.counter = b.counter(id)
-	e.lease, _ = s.leases.at(leaseID{batch.proxy, id})
-	b.counter(id.withKey(0))
-	for _, tally := range e.Tallies {
+	e.period = b.periodOf(batch, e, batch.known)
+	e.current = b.isCurrent(batch, e)
+	named := counterID{batch.Account, e.Limit, e.Kind, e.PeriodStartUs, batch.Key}
+	e.counter = b.counter(named.withStart(e.period.StartUS))
+	e.lease, _ = s.leases.at(leaseID{batch.proxy, named})
+	b.counter(e.counter.withKey(0))
+	e.placements = make([]placement, len(e.Tallies))
+	for i, tally := range e.Tallies {
+		e.placements[i] = b.place(batch, e, tally)
 		// A key's total of this period is only added to, which needs no read.
-		if !e.current || e.Kind != edgev1.Kind_KIND_QUOTA {
-			b.counter(id.withKey(cmp.Or(batch.Key, tally.Key)))
+		if p := e.placements[i].period; !e.current || p != e.period || e.Kind != edgev1.Kind_KIND_QUOTA {
+			b.counter(named.withStart(p.StartUS).withKey(0))
+			b.counter(named.withStart(p.StartUS).withKey(cmp.Or(batch.Key, tally.Key)))
 		}
 	}
 	for _, change := range e.Holds {
@@ -92,18 +97,22 @@ func (b *book) settleEntry(s *settlement, batch *batch, e *entry) {
 		if lendable {
 			b.lend(s, batch, e)
 		}
-		if current && e.capped && (batch.Key != 0 || b.policy.capsAccount(e.limit, batch.account)) {
+		if current && e.capped && (batch.Key != 0 || b.policy.capsAccount(e.limit, batch.account.Account)) {
 			b.measure(c, e.cap)
 		}
 	} else if isRate(e.Kind) {
 		return
 	}
 
-	e.answer.Held, e.answer.Used, e.answer.TtlUs = int64(lease.held), int64(c.net()), leaseTTLUS
+	standing := c.under(e.cap)
+	e.answer.Held, e.answer.Used, e.answer.Granted, e.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), leaseTTLUS
+	if current && e.period != e.named(batch) {
+		e.answer.PeriodStartUs, e.answer.PeriodEndUs = e.period.StartUS, e.period.EndUS
+	}
 	if !current || !e.capped || !hard(e.cap) || lease.sequence != batch.Sequence {
 		return
 	}
-	left, lent := c.left(e.cap), b.lentAgainst(batch, e)
+	left, lent := standing.Left(), b.lentAgainst(batch, e)
 	e.answer.Recalling = lendable && lease.held < amount.Amount(e.Least) && amount.Amount(e.Least) <= left
 	if e.answer.Recalling || (debt && lent > left && lent > lease.held) {
 		s.recalls = append(s.recalls, c)
@@ -116,7 +125,7 @@ func hard(bound terms.Cap) bool { return !bound.Soft && bound.Max != terms.Unlim
 func (b *book) lend(s *settlement, batch *batch, e *entry) {
 	var held amount.Amount
 	if hard(e.cap) {
-		free := e.counter.left(e.cap).Plus(-b.lentAgainst(batch, e))
+		free := e.counter.under(e.cap).Left().Plus(-b.lentAgainst(batch, e))
 		held = lend.Size(lend.DemandOf(e.Report), e.lease.held, free, s.proxies)
 	}
 	b.setHeld(e.counter, e.lease, held, b.onKey(batch, e))
@@ -125,7 +134,7 @@ func (b *book) lend(s *settlement, batch *batch, e *entry) {
 // onKey is true for a key's counter of a per-key limit, and false for a key's
 // second cap, whose requests draw on a lease of the account's as well.
 func (b *book) onKey(batch *batch, e *entry) bool {
-	return batch.Key != 0 && b.policy.perKey(e.limit, batch.account)
+	return batch.Key != 0 && b.policy.perKey(e.limit, batch.account.Account)
 }
 
 // lentAgainst is all that proxies hold and could spend on a counter. Just after
@@ -138,55 +147,32 @@ func (b *book) lentAgainst(batch *batch, e *entry) amount.Amount {
 	return e.counter.lent.Plus(total.lent - total.lentToKeys)
 }
 
-// periodOf finds the end of the period that a report names, and whether that
-// period is near enough to now to lend from.
-func (b *book) periodOf(account *edgev1.Account, e *entry) (endUS int64, current bool) {
-	startUS := e.PeriodStartUs
-	switch {
-	case account != nil && e.limit != nil:
-	case startUS == 0:
-		return neverUS, false
-	default:
-		return max(b.nowUS, startUS), false
-	}
-	named := period.At(e.limit, account.AnchorUs, account.RenewedUs, startUS)
-	if named.StartUS != startUS {
-		// It was cut by an anchor or a policy that has since changed.
-		return min(period.At(e.limit, startUS, 0, startUS).EndUS, max(b.nowUS, startUS)), false
-	}
-	if named.EndUS != neverUS && startUS < account.RenewedUs {
-		return min(named.EndUS, account.RenewedUs), false
-	}
-	return named.EndUS, startUS <= b.nowUS+aheadUS && named.EndUS > b.nowUS-behindUS
-}
-
 // post adds a report's tallies to the counters and the history, and returns their sum.
 func (b *book) post(batch *batch, e *entry) (sum amount.Amount) {
-	dated := func(c *counter) *counter {
-		if e.current || !c.exists {
-			c.endUS = e.endUS
+	dated := func(c *counter, p period.Period) *counter {
+		if e.current && p == e.period || !c.exists {
+			c.endUS = p.EndUS
 		}
 		return c
 	}
-	total := dated(b.counter(e.counter.withKey(0)))
-	dated(e.counter)
-	for _, tally := range e.Tallies {
-		totals, key := totalsOf(e.Kind, tally), cmp.Or(batch.Key, tally.Key)
+	dated(b.counter(e.counter.withKey(0)), e.period)
+	dated(e.counter, e.period)
+	for i, tally := range e.Tallies {
+		totals, key, at := totalsOf(e.Kind, tally), cmp.Or(batch.Key, tally.Key), &e.placements[i]
+		total := dated(b.counter(e.counter.withStart(at.period.StartUS).withKey(0)), at.period)
 		sum = sum.Plus(totals.Used)
 		if key != 0 && tally.Posting != edgev1.Posting_POSTING_ACCOUNT {
-			if loaded := b.counters.byKey[e.counter.withKey(key)]; loaded != nil {
-				dated(loaded).add(totals)
+			if loaded := b.counters.byKey[total.withKey(key)]; loaded != nil {
+				dated(loaded, at.period).add(totals)
 			} else {
-				b.addUnread(e.counter.withKey(key), e.endUS, totals)
+				b.addUnread(total.withKey(key), at.period.EndUS, totals)
 			}
+			total.attribute(key, at.versions, totals.figures())
 		}
 		if tally.Posting != edgev1.Posting_POSTING_KEY && totals != (Totals{}) {
 			total.add(totals)
-			hour := tally.Hour
-			if hour <= 0 || hour > (b.nowUS+aheadUS)/hourUS {
-				hour = b.nowUS / hourUS
-			}
-			b.record(historyID{batch.Account, hour, e.Limit, e.PeriodStartUs, key, tally.Route}, totals)
+			total.attribute(0, at.versions, totals.figures())
+			b.record(historyID{batch.Account, at.hour, e.Limit, at.period.StartUS, key, tally.Route}, totals)
 		}
 	}
 	return sum

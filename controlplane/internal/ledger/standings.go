@@ -5,7 +5,6 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -15,26 +14,23 @@ const maxPercent = 10_000
 // measure notes how full a current counter is, and raises an alert for each
 // threshold that it has crossed since it was last measured.
 func (b *book) measure(c *counter, bound terms.Cap) {
-	before, allowance := c.percent, bound.Max.Plus(c.granted)
-	c.percent = 0
-	if bound.Max > 0 {
-		c.percent = min(amount.MulDivFloor(int64(max(c.spent(), 0)), 100, int64(allowance)), maxPercent)
-	}
+	before, standing := c.percent, c.under(bound)
+	c.percent = min(standing.Percent(), maxPercent)
 	if c.kind != edgev1.Kind_KIND_QUOTA {
 		return
 	}
 	for _, threshold := range b.policy.AlertPercents {
 		if percent := int64(threshold); before < percent && percent <= c.percent {
-			b.alerts = append(b.alerts, store.Args{c.account, c.limit, c.startUS, c.key, percent, c.endUS, c.spent(), allowance, b.nowUS})
+			b.alerts = append(b.alerts, store.Args{c.account, c.limit, c.startUS, c.key, percent, c.endUS, standing.Spent(), standing.Allowance(), b.nowUS})
 		}
 	}
 }
 
 // remeasure measures all of an account's counters, after their caps or periods may have moved.
-func (b *book) remeasure(account *edgev1.Account) {
+func (b *book) remeasure(account Account) {
 	b.tx.Exec("DELETE FROM standings WHERE account = $1", account.Id)
 	for _, meter := range b.meters(account) {
-		if !isRate(meter.Limit.Kind) && (meter.Key != 0 || b.policy.capsAccount(meter.Limit, account)) {
+		if !isRate(meter.Limit.Kind) && (meter.Key != 0 || b.policy.capsAccount(meter.Limit, account.Account)) {
 			meter.counter.endUS, meter.counter.unlisted = meter.Period.EndUS, true
 			b.measure(meter.counter, meter.Cap)
 		}
@@ -96,7 +92,7 @@ func (l *Ledger) NearestCaps(ctx context.Context, size int) (standings []Standin
 			if !exists {
 				continue
 			}
-			for _, meter := range b.meters(account.Account) {
+			for _, meter := range b.meters(account) {
 				if found := fullest.values[i]; meter.Limit.Id == found.limit && meter.Key == found.key {
 					standings = append(standings, Standing{account, meter, found.percent})
 				}

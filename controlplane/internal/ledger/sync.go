@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -8,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/period"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -49,9 +51,11 @@ type batch struct {
 	policyVersion int64
 	receipt       *edgev1.Receipt
 	entries       []entry
-	// account and key are nil if they do not exist.
-	account *edgev1.Account
+	// account.Account and key are nil if they do not exist.
+	account Account
 	key     *edgev1.Key
+	// known are the versions that the proxy knew when it sent the batch.
+	known versions
 	// lendable is false when the proxy's idea of the caller's terms cannot be trusted.
 	lendable bool
 }
@@ -68,7 +72,9 @@ type entry struct {
 
 	// current is true if the period is near enough to now to lend from.
 	current bool
-	endUS   int64
+	period  period.Period
+	// placements has one entry for each tally.
+	placements []placement
 
 	counter *counter
 	lease   *lease
@@ -187,11 +193,13 @@ func (b *book) checkBatches(batches []*batch) {
 		if key.Account == batch.Account {
 			batch.key = key.Key
 		}
-		batch.account = accounts[batch.Account].Account
-		if batch.account.GetVersion() != batch.AccountVersion {
-			batch.receipt.Account = batch.account
+		batch.account = accounts[batch.Account]
+		latest := versions{batch.account.GetVersion(), b.policy.Version}
+		if latest.account != batch.AccountVersion {
+			batch.receipt.Account = batch.account.Account
 		}
-		known := batch.account != nil && (batch.Key == 0 || batch.key != nil)
+		batch.known = versions{cmp.Or(max(batch.AccountVersion, 0), latest.account), cmp.Or(max(batch.policyVersion, 0), latest.policy)}.atMost(latest)
+		known := batch.account.Account != nil && (batch.Key == 0 || batch.key != nil)
 		batch.receipt.Stale = !known || batch.receipt.Account != nil || batch.policyVersion != b.policy.Version
 		batch.lendable = !batch.receipt.Stale && !batch.account.Suspended && key.RevokedUS == 0
 		for i := range batch.entries {
@@ -200,7 +208,7 @@ func (b *book) checkBatches(batches []*batch) {
 				e.limit = limit
 			}
 			if known && e.limit != nil {
-				e.cap, e.capped = b.policy.Cap(e.limit, batch.account, batch.key)
+				e.cap, e.capped = b.policy.Cap(e.limit, batch.account.Account, batch.key)
 			}
 		}
 	}

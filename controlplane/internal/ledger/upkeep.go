@@ -48,7 +48,7 @@ type sweep struct {
 }
 
 // Sweep applies retention to the next few accounts, if a walk is due. After a
-// change of policy it also measures them against their new caps.
+// change of policy it also stores their periods' new ends, and measures them against their new caps.
 func (l *Ledger) Sweep(ctx context.Context) error {
 	s, nowUS := &l.sweep, l.nowUS()
 	s.mu.Lock()
@@ -88,10 +88,11 @@ func (l *Ledger) Sweep(ctx context.Context) error {
 
 func (b *book) sweep(ids []string, remeasure, last, up bool) {
 	if remeasure {
+		b.moveEnds(ids, false)
 		accounts := b.accounts(ids)
 		for _, id := range ids {
 			if account, exists := accounts[id]; exists {
-				b.remeasure(account.Account)
+				b.remeasure(account)
 			}
 		}
 	}

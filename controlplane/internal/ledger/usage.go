@@ -4,10 +4,10 @@ import (
 	"context"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 // Meter is one counter as it stands.
@@ -15,65 +15,35 @@ type Meter struct {
 	Limit *edgev1.Limit
 	// Key is zero for the account's own counter.
 	Key uint64
-	Cap terms.Cap
+	balance.Balance
 	// Period is {0, math.MaxInt64} for all but a quota that resets.
 	Period period.Period
 	// ResetUS is when a period ends, a bucket is full, or a window's oldest use leaves it. Zero is never.
-	ResetUS int64
-	Totals
-	Corrected, Granted, Lent amount.Amount
-	// Unknown is true for a rate limit whose use could not be read: its store is
+	ResetUS                  int64
+	Lent                     amount.Amount
+	Requests, ShadowRefusals int64
+	// Unknown is true for a rate limit whose use was not read: its store is
 	// down, or each proxy counts it alone.
 	Unknown bool
+
+	// Price is that of further overage.
+	Price balance.Price
+	// Overage is what was used beyond a soft cap in this period, under any terms,
+	// and Owed what that comes to. Only the meters of a Usage have them.
+	Overage amount.Amount
+	Owed    []balance.Money
 
 	counter *counter
 	revoked bool
 }
-
-// Spent is the usage that counts: what was metered, with corrections.
-func (m Meter) Spent() amount.Amount { return m.Used.Plus(m.Corrected) }
-
-// Allowance is the most that can be used, grants included, or terms.Unlimited.
-func (m Meter) Allowance() amount.Amount {
-	if m.Cap.Max == terms.Unlimited || m.Cap.Max == 0 && !m.Cap.Soft {
-		return m.Cap.Max
-	}
-	return m.Cap.Capacity.Plus(m.Granted)
-}
-
-// Remaining is what is left of the allowance and never negative, or terms.Unlimited.
-func (m Meter) Remaining() amount.Amount {
-	if m.Cap.Max == terms.Unlimited {
-		return terms.Unlimited
-	}
-	return max(m.Allowance().Plus(-m.Spent()), 0)
-}
-
-// Excess is what the allowance was passed by, leaving out internal keys' use.
-func (m Meter) Excess() amount.Amount {
-	if m.Cap.Max == terms.Unlimited {
-		return 0
-	}
-	return max(m.Spent().Plus(-m.Internal).Plus(-m.Cap.Max.Plus(m.Granted)), 0)
-}
-
-// Overage is the Excess over a soft cap.
-func (m Meter) Overage() amount.Amount {
-	if !m.Cap.Soft {
-		return 0
-	}
-	return m.Excess()
-}
-
-// InternalCorrection is how much of the corrections to an internal key's meter counts
-// as internal use, there and on its account's meter, so that they move no bill.
-func (m Meter) InternalCorrection() amount.Amount { return max(m.Corrected, -m.Internal) }
 
 // Usage is an account's counters, in the policy's order of limits.
 type Usage struct {
 	Account Account
 	Policy  *Policy
 	Meters  []Meter
+	// Owed is what the open periods have come to, with those that no longer have a meter.
+	Owed []balance.Money
 }
 
 // Usage reads every counter that caps an account or one of its keys.
@@ -82,11 +52,11 @@ func (l *Ledger) Usage(ctx context.Context, id string) (usage Usage, err error) 
 		return Usage{}, err
 	}
 	err = l.read(ctx, func(b *book) error {
-		if usage.Account, err = b.account(id); err != nil {
-			return err
+		account, err := b.account(id)
+		if err == nil {
+			usage = b.usage(account, b.openPeriods(id))
 		}
-		usage.Policy, usage.Meters = b.policy, b.meters(usage.Account.Account)
-		return nil
+		return err
 	})
 	if err != nil {
 		return Usage{}, err
@@ -95,49 +65,106 @@ func (l *Ledger) Usage(ctx context.Context, id string) (usage Usage, err error) 
 	return usage, nil
 }
 
+// openPeriods names the account's counters of the periods that have been used and have not ended.
+func (b *book) openPeriods(account string) (open []counterID) {
+	unbilled, _ := b.unbilled([]string{account}, false)
+	for _, p := range unbilled {
+		if p.EndUS > b.nowUS {
+			open = append(open, p.counter(0))
+		}
+	}
+	return open
+}
+
+// usage reads an account's meters, and what it owes for some periods.
+func (b *book) usage(account Account, owing []counterID) Usage {
+	usage := Usage{Account: account, Policy: b.policy, Meters: b.meters(account)}
+	var periods table[counterID, QuotaPeriod]
+	add := func(p QuotaPeriod) {
+		if slot, added := periods.at(p.counter(0)); added {
+			*slot = p
+		}
+	}
+	for _, m := range usage.Meters {
+		if m.Limit.Kind == edgev1.Kind_KIND_QUOTA {
+			add(QuotaPeriod{account.Id, m.Limit.Id, m.Period})
+		}
+	}
+	unbilled, _ := b.unbilled([]string{account.Id}, false)
+	for _, p := range unbilled {
+		if slices.Contains(owing, p.counter(0)) {
+			add(p)
+		}
+	}
+	list := make([]QuotaPeriod, len(periods.values))
+	for i, p := range periods.values {
+		list[i] = *p
+	}
+	var owed []balance.Line
+	for i, valued := range b.value(list) {
+		if slices.Contains(owing, periods.keys[i]) {
+			owed = append(owed, valued.Lines...)
+		}
+		usage.showValue(list[i], valued.Valuation)
+	}
+	usage.Owed, _ = balance.Owed(owed)
+	return usage
+}
+
+// showValue gives each meter of a period its lines. Where keys share the account's allowance, all lines are the account's.
+func (u *Usage) showValue(p QuotaPeriod, valued balance.Valuation) {
+	lines := map[uint64][]balance.Line{}
+	quota := u.Policy.quota(p.Limit)
+	for _, line := range valued.Lines {
+		if quota != nil && u.Policy.perKey(quota, u.Account.Account) {
+			lines[line.Key] = append(lines[line.Key], line)
+		} else {
+			lines[0] = append(lines[0], line)
+		}
+	}
+	for i := range u.Meters {
+		if m := &u.Meters[i]; m.counter.withKey(0) == p.counter(0) {
+			m.Owed, m.Overage = balance.Owed(lines[m.Key])
+			m.Internal = valued.Internal[m.Key]
+		}
+	}
+}
+
 // meters loads an account's current counters. A revoked key's is left out once it is empty.
-func (b *book) meters(account *edgev1.Account) (meters []Meter) {
+func (b *book) meters(account Account) (meters []Meter) {
 	keys := b.keysOf(account.Id)
-	var internal []Meter
 	keyless := !slices.ContainsFunc(keys, func(key Key) bool { return key.RevokedUS == 0 })
 	for _, limit := range b.policy.Limits {
 		if perIP(limit) {
 			continue
 		}
+		total, open := b.currentCounter(limit, account, 0)
 		add := func(key Key) {
-			if bound, ok := b.policy.Cap(limit, account, key.Key); ok {
-				c, current := b.currentCounter(limit, account, key.GetId())
-				meters = append(meters, Meter{Limit: limit, Key: c.key, Cap: bound, Period: current, counter: c, revoked: key.RevokedUS != 0})
+			if bound, ok := b.policy.Cap(limit, account.Account, key.Key); ok {
+				meters = append(meters, Meter{
+					Limit: limit, Key: key.GetId(), Balance: balance.Balance{Cap: bound}, Period: open, Unknown: isRate(limit.Kind),
+					Price:   balance.PriceOf(bound, b.policy.Terms(account.Plan, limit).Overage),
+					counter: b.counter(total.withKey(key.GetId())), revoked: key.RevokedUS != 0,
+				})
 			}
 		}
-		if keyless || b.policy.capsAccount(limit, account) {
+		if keyless || b.policy.capsAccount(limit, account.Account) {
 			add(Key{})
 		}
 		for _, key := range keys {
-			if add(key); key.Internal && limit.Kind == edgev1.Kind_KIND_QUOTA {
-				c, _ := b.currentCounter(limit, account, key.Id)
-				internal = append(internal, Meter{Limit: limit, Key: key.Id, counter: c})
-			}
+			add(key)
 		}
 	}
 	b.load()
 	for i := range meters {
 		meters[i].fill()
 	}
-	for _, ours := range internal {
-		ours.fill()
-		for i := 0; ours.Corrected != 0 && i < len(meters); i++ {
-			if m := &meters[i]; m.Limit == ours.Limit && (m.Key == 0 || m.Key == ours.Key) {
-				m.Internal = m.Internal.Plus(ours.InternalCorrection())
-			}
-		}
-	}
-	return slices.DeleteFunc(meters, func(m Meter) bool { return m.revoked && m.Totals == Totals{} })
+	return slices.DeleteFunc(meters, func(m Meter) bool { return m.revoked && m.counter.Totals == Totals{} })
 }
 
 func (m *Meter) fill() {
 	c := m.counter
-	m.Totals, m.Corrected, m.Granted, m.Lent = c.Totals, c.corrected, c.granted, c.lent
+	m.Figures, m.Lent, m.Requests, m.ShadowRefusals = c.figures(), c.lent, c.Requests, c.ShadowRefusals
 	if m.Period.EndUS != neverUS {
 		m.ResetUS = m.Period.EndUS
 	}

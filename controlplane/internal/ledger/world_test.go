@@ -18,6 +18,7 @@ import (
 	"github.com/allotproxy/allot/internal/testserver"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/period"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -147,6 +148,12 @@ func (w *world) update(of holder, edit AccountEdit) Account {
 	return must(w.UpdateAccount(w.t.Context(), "test", of.account, edit))
 }
 
+func (w *world) renew(id string) Account {
+	account, _, err := w.RenewAccount(w.t.Context(), "test", id, "")
+	w.ok(err)
+	return account
+}
+
 func (w *world) addKey(of holder, edit KeyEdit) holder {
 	key, _, err := w.CreateKey(w.t.Context(), "test", of.account, edit)
 	w.ok(err)
@@ -229,8 +236,9 @@ func (p *testProxy) batch(of holder, asks ...ask) *edgev1.Batch {
 	batch := &edgev1.Batch{Account: of.account, Key: of.key, Sequence: p.sequence, AccountVersion: account.Version}
 	for _, a := range asks {
 		limit := current.Limit(terms.ID(a.limit))
+		named := period.At(limit, account.AnchorUs, account.RenewedUs, max(w.nowUS(), account.RenewedUs))
 		report := &edgev1.Report{
-			Limit: limit.Id, Kind: limit.Kind, PeriodStartUs: periodAt(limit, account.Account, w.nowUS()).StartUS, Holds: a.holds,
+			Limit: limit.Id, Kind: limit.Kind, PeriodStartUs: named.StartUS, Holds: a.holds,
 			Keep: a.keep * one, Least: a.least * one, Need: a.need * one, Want: a.want * one, Step: one,
 		}
 		if isRate(limit.Kind) {

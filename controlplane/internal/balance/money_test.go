@@ -1,19 +1,18 @@
-package billing
+package balance
 
 import (
 	"testing"
 
-	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
 
 func TestCharge(t *testing.T) {
-	parse := func(text string) int64 {
+	parse := func(text string) amount.Amount {
 		parsed, err := amount.Parse(text)
 		if err != nil {
 			t.Fatal(err)
 		}
-		return int64(parsed)
+		return parsed
 	}
 	for _, c := range []struct{ overage, price, per, currency, want string }{
 		{"0", "0.40", "1000", "EUR", "0.00"},
@@ -27,7 +26,7 @@ func TestCharge(t *testing.T) {
 		{"1", "1.2345", "1", "IQD", "1.235"},
 		{"9000000000000", "9000000000000", "0.000001", "EUR", "81000000000000000000000000000000.00"},
 	} {
-		if got := Charge(amount.Amount(parse(c.overage)), &edgev1.Overage{Price: parse(c.price), Per: parse(c.per), Currency: c.currency}); got != c.want {
+		if got := (Price{parse(c.price), parse(c.per), c.currency}).Charge(parse(c.overage)); got.Amount != c.want {
 			t.Errorf("%+v: got %s", c, got)
 		}
 	}

@@ -1,0 +1,82 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/allotproxy/allot/controlplane/internal/balance"
+	"github.com/allotproxy/allot/controlplane/internal/store"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+)
+
+// Grant is a grant that was made.
+type Grant struct {
+	Adjustment
+	Actor string
+	// StartUS is that of the period that it adds to.
+	StartUS, GrantedUS int64
+	// RevokedUS is zero while it stands.
+	RevokedUS int64
+
+	limit uint64
+	under versions
+}
+
+const selectGrants = `SELECT idempotency_key, limit_id, key_id, start_us, amount, reason, actor, at_us, revoked_us, account_version, policy_version
+	FROM adjustments WHERE account = $1 AND kind = '` + grantKind + `'`
+
+func (b *book) grants(account, condition string, args ...any) (grants []Grant) {
+	b.tx.Query(selectGrants+condition, append(store.Args{account}, args...), func(row store.Row) {
+		var g Grant
+		row.Scan(&g.IdempotencyKey, &g.limit, &g.Key, &g.StartUS, &g.Amount, &g.Reason, &g.Actor, &g.GrantedUS, &g.RevokedUS, &g.under.account, &g.under.policy)
+		g.Account, g.Limit = account, b.policy.Name(g.limit)
+		grants = append(grants, g)
+	})
+	return grants
+}
+
+// Grants reads a page of an account's grants, newest first. It starts past the time and key of `after`.
+func (l *Ledger) Grants(ctx context.Context, account string, after Grant, size int) (grants []Grant, more bool, err error) {
+	size = PageSize(size)
+	err = l.read(ctx, func(b *book) error {
+		if _, err := b.account(account); err != nil {
+			return err
+		}
+		grants = b.grants(account, " AND (at_us, idempotency_key) < ($2, $3) ORDER BY at_us DESC, idempotency_key DESC LIMIT $4",
+			after.GrantedUS, after.IdempotencyKey, size+1)
+		return nil
+	})
+	return grants[:min(len(grants), size)], len(grants) > size, err
+}
+
+// RevokeGrant takes a grant out of its period, which is then valued as if it had
+// never been made. It is `repeated`, and changes nothing, if that was done before.
+func (l *Ledger) RevokeGrant(ctx context.Context, actor, id, idempotencyKey, reason string) (grant Grant, repeated bool, err error) {
+	if err := checkReasonAndKey(reason, idempotencyKey); err != nil {
+		return Grant{}, false, err
+	}
+	err = l.write(ctx, []string{id}, func(b *book) error {
+		account, err := b.account(id)
+		if err != nil {
+			return err
+		}
+		found := b.grants(id, " AND idempotency_key = $2", idempotencyKey)
+		if len(found) == 0 {
+			return refuse(NotFound, "account %q has no grant under idempotency key %q", id, idempotencyKey)
+		}
+		if grant, repeated = found[0], found[0].RevokedUS != 0; repeated {
+			return nil
+		}
+		grant.RevokedUS = b.nowUS
+		b.tx.Exec("UPDATE adjustments SET revoked_us = $3 WHERE account = $1 AND idempotency_key = $2", id, idempotencyKey, grant.RevokedUS)
+		c := b.counter(counterID{id, grant.limit, edgev1.Kind_KIND_QUOTA, grant.StartUS, grant.Key})
+		total := b.counter(c.withKey(0))
+		b.load()
+		c.gain(total, grant.under, balance.Figures{Granted: -grant.Amount})
+		b.audit(actor, "quota.revoke_grant", id, fmt.Sprintf("%s; reason for revoking: %q", grant.describe(), reason))
+		b.revise(account, 0)
+		b.remeasure(account)
+		return nil
+	})
+	return grant, repeated, err
+}

@@ -1,0 +1,188 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/amount"
+)
+
+// errDryRun rolls back a change that was made only to see its effect.
+var errDryRun = errors.New("a dry run")
+
+// UpdateOptions say when an edit is made, if at all.
+type UpdateOptions struct {
+	// AtUS, if set, or AtPeriodEnd schedules the edit.
+	AtUS        *int64
+	AtPeriodEnd bool
+	DryRun      bool
+}
+
+// UpdateResult is what an edit does, or would do.
+type UpdateResult struct {
+	// Account is the account after the call. In a dry run it is After's.
+	Account Account
+	// Before and After are as of the moment when the edit takes effect. Their
+	// Owed is of the periods that are open now, and rate limits' use is Unknown.
+	Before, After Usage
+	// Kept are the overrides that outlast a change of plan.
+	Kept []KeptOverride
+	// Scheduled is nil for an edit that is made at once.
+	Scheduled *ScheduledChange
+}
+
+// KeptOverride is an override that replaces a new plan's maximum.
+type KeptOverride struct {
+	Limit string
+	// Key is zero for the account's.
+	Key          uint64
+	Max, PlanMax amount.Amount
+}
+
+// UpdateAccount changes an account now. The open periods keep their usage, and
+// unless the edit reprices them, what is owed for it.
+func (l *Ledger) UpdateAccount(ctx context.Context, actor, id string, edit AccountEdit) (account Account, err error) {
+	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
+		account, err = b.update(actor, id, edit, b.nowUS)
+		return err
+	})
+	return account, err
+}
+
+// SubmitUpdate is UpdateAccount with its effect, and with the choice to schedule the edit or only try it.
+func (l *Ledger) SubmitUpdate(ctx context.Context, actor, id string, edit AccountEdit, options UpdateOptions) (result UpdateResult, err error) {
+	later := options.AtUS != nil || options.AtPeriodEnd
+	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
+		atUS := b.nowUS
+		if later {
+			if result.Scheduled, err = b.newScheduledChange(actor, id, edit, options); err != nil {
+				return err
+			}
+			atUS = result.Scheduled.AtUS
+		}
+		if err := b.updateWithEffect(&result, actor, id, edit, atUS); err != nil || !later && !options.DryRun {
+			return err
+		}
+		return errDryRun
+	})
+	if !errors.Is(err, errDryRun) {
+		return result, err
+	}
+	if options.DryRun {
+		return result, nil
+	}
+	return result, l.writeTerms(ctx, []string{id}, func(b *book) error {
+		result.Account, result.Scheduled, err = b.schedule(actor, id, edit, options)
+		return err
+	})
+}
+
+// updateWithEffect makes an edit as if the time had come, after the changes that are due before it.
+func (b *book) updateWithEffect(result *UpdateResult, actor, id string, edit AccountEdit, atUS int64) error {
+	if _, err := b.account(id); err != nil {
+		return err
+	}
+	open := b.openPeriods(id)
+	usage := func() (u Usage) {
+		b.nested(atUS, func(b *book) { u = b.usage(b.accounts([]string{id})[id], open) })
+		return u
+	}
+	b.makeDueChanges([]string{id}, atUS)
+	result.Before = usage()
+	var err error
+	if b.nested(atUS, func(b *book) { result.Account, err = b.update(actor, id, edit, atUS) }); err != nil {
+		return err
+	}
+	if result.After = usage(); result.Account.Plan != result.Before.Account.Plan {
+		result.Kept = b.keptOverrides(result.Account, edit)
+	}
+	return nil
+}
+
+func (b *book) keptOverrides(account Account, edit AccountEdit) (kept []KeptOverride) {
+	add := func(key uint64, overrides []*edgev1.Override) {
+		for _, limit := range b.policy.Limits {
+			i := slices.IndexFunc(overrides, func(o *edgev1.Override) bool { return o.Limit == limit.Id })
+			if _, justSet := edit.Set[limit.Name]; i >= 0 && !perIP(limit) && (key != 0 || !justSet) {
+				kept = append(kept, KeptOverride{limit.Name, key, amount.Amount(overrides[i].Max), amount.Amount(b.policy.Terms(account.Plan, limit).Max)})
+			}
+		}
+	}
+	add(0, account.Overrides)
+	for _, key := range b.keysOf(account.Id) {
+		if key.RevokedUS == 0 {
+			add(key.Id, key.Overrides)
+		}
+	}
+	return kept
+}
+
+// update makes an edit that counts from a time, which is not in the future. If it fails, nothing has changed.
+func (b *book) update(actor, id string, edit AccountEdit, sinceUS int64) (Account, error) {
+	old, err := b.account(id)
+	if err != nil {
+		return Account{}, err
+	}
+	account := old.clone()
+	if err := b.policy.editAccount(&account, edit); err != nil {
+		return Account{}, err
+	}
+	action := "account.update"
+	switch {
+	case edit.Suspended == nil:
+	case *edit.Suspended:
+		action = "account.suspend"
+	default:
+		action = "account.resume"
+	}
+	return b.replaceAccount(actor, action, old, revision{account, sinceUS, edit.Reprice}), nil
+}
+
+// RenewAccount moves the anchor to now, and starts every period there at zero. It
+// is `repeated`, and changes nothing, if an earlier call had the idempotency key.
+func (l *Ledger) RenewAccount(ctx context.Context, actor, id, idempotencyKey string) (account Account, repeated bool, err error) {
+	if err := checkText("the idempotency key", idempotencyKey, maxNameBytes); err != nil {
+		return Account{}, false, err
+	}
+	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
+		if account, err = b.account(id); err != nil {
+			return err
+		}
+		if once := (Adjustment{Account: id, IdempotencyKey: idempotencyKey}); idempotencyKey != "" {
+			if repeated, err = b.repeats(renewalKind, once); repeated || err != nil {
+				return err
+			}
+			b.saveAdjustment(actor, renewalKind, once, counterID{}, versions{})
+		}
+		// A counter is named by its start, so the new ones must start later than the old.
+		renewedUS := max(b.nowUS, account.RenewedUs+1)
+		for _, limit := range b.policy.Limits {
+			renewedUS = max(renewedUS, b.openPeriod(limit, account).StartUS+1)
+		}
+		renewed := account.clone()
+		renewed.AnchorUs, renewed.RenewedUs = renewedUS, renewedUS
+		account = b.replaceAccount(actor, "account.renew", account, revision{Account: renewed, sinceUS: b.nowUS})
+		return nil
+	})
+	return account, repeated, err
+}
+
+// replaceAccount saves, audits and announces an edited account, if it differs from the old one.
+func (b *book) replaceAccount(actor, action string, old Account, next revision) Account {
+	after := b.policy.accountFacts(next.Account)
+	after.note("open periods", "repriced", next.reprice)
+	detail := describe(b.policy.accountFacts(old), after)
+	if detail == "" {
+		return old
+	}
+	b.audit(actor, action, old.Id, detail)
+	moved := b.policy.noteAnchor(old, &next.Account, next.sinceUS)
+	b.saveRevision(next, 0)
+	if moved {
+		b.moveEnds([]string{old.Id}, true)
+	}
+	b.remeasure(next.Account)
+	return next.Account
+}
