@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -295,4 +296,21 @@ func TestBadEndpointsAreRefusedWithoutRepeatingThem(t *testing.T) {
 			t.Errorf("%+v: got %v", c, err)
 		}
 	}
+}
+
+func TestAScheduledChangeThatFailsIsAnnouncedOnce(t *testing.T) {
+	planetest.EachDatabase(t, func(t *testing.T, fresh func(testing.TB) string) {
+		t.Helper()
+		r := newReceiver(t)
+		p := planetest.Start(t, policy, server.Options{Database: fresh(t), WebhookURL: r.URL, WebhookSecret: secret})
+		p.Create("acme", "soft")
+		done := planetest.Must(p.Admin.UpdateAccount(t.Context(), &adminv1.UpdateAccountRequest{Id: "acme", Overrides: map[string]string{"units": "5"}, AtPeriodEnd: true}))
+		p.UsePolicy(strings.ReplaceAll(policy, "units", "credits"))
+		p.WorkAt("2027-02-01 00:00")
+		p.WorkAt("2027-02-02 00:00")
+		_, bodies := r.take()
+		planetest.Same(t, "webhooks", bodies, []string{`{"type":"scheduled_change.failed","version":1,"timestamp":"2027-02-01T00:00:00Z",` +
+			`"data":{"account":"acme","id":"` + strconv.FormatInt(done.Scheduled.Id, 10) + `","at":"2027-02-01T00:00:00Z","description":"override units: 5",` +
+			`"failure":"unknown limit \"units\"; the policy has credits"}}`})
+	})
 }

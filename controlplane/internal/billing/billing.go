@@ -118,7 +118,11 @@ func (b *Biller) finalise(r *billingRun) {
 // drafts gives the statements that an account would have if nothing more happened, newest first.
 func (b *Biller) drafts(valuer *ledger.Valuer, account string) []*adminv1.Statement {
 	r := b.startRun(valuer, []string{account}, math.MaxInt64)
-	drafts := r.statements(r.accounts[0])
+	a := r.accounts[0]
+	if len(a.onTime) == 0 && len(a.late) > 0 {
+		a.add(&duePeriod{QuotaPeriod: ledger.QuotaPeriod{Account: account, Limit: noLimit, Period: r.nextPeriod(a)}})
+	}
+	drafts := r.statements(a)
 	slices.Reverse(drafts)
 	return drafts
 }

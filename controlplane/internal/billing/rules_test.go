@@ -3,9 +3,6 @@ package billing_test
 import (
 	"cmp"
 	"fmt"
-	"path"
-	"reflect"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -16,7 +13,6 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/allotproxy/allot/controlplane/internal/planetest"
-	"github.com/allotproxy/allot/controlplane/server"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
@@ -48,34 +44,27 @@ type books struct {
 }
 
 func TestRules(t *testing.T) {
-	planetest.EachDatabase(t, func(t *testing.T, fresh func(testing.TB) string) {
-		t.Helper()
-		for _, rule := range []func(books){
-			aStatementTurnsFinalAfterItsGrace,
-			lateUsageIsAdjustedAtItsOwnPeriodsTerms,
-			anAdjustmentIsIssuedToAnAccountThatNeverCallsAgain,
-			aFirstReportAfterALaterStatementIsAnAdjustment,
-			adjustmentsAddUpToOneRounding,
-			aCorrectionCanNameAnEndedPeriod,
-			eachStretchOfTermsHasALine,
-			aRenewalClosesThePeriodUnprorated,
-			eachKeyOfAPerKeyQuotaHasALine,
-			aLateChangeToAKeyAloneIsBilled,
-			aGrantToAnUnusedKeyIsShown,
-			grantsRaiseWhatIsIncluded,
-			onlyASoftCapIsPriced,
-			internalKeysAreShownAndNotBilled,
-			aPolicyEditIsNotBackdated,
-			aQuotaThatLeftThePolicyIsBilled,
-			aPeriodIsNotHeldToAShorterOnesAllowance,
-			aLongerPeriodLeavesOutWhatWasBilled,
-			quotasShareAStatementOnlyIfTheyShareAPeriod,
-		} {
-			t.Run(path.Ext(runtime.FuncForPC(reflect.ValueOf(rule).Pointer()).Name())[1:], func(t *testing.T) {
-				rule(books{planetest.Start(t, policy, server.Options{Database: fresh(t)}), t})
-			})
-		}
-	})
+	runEach(t, policy,
+		aStatementTurnsFinalAfterItsGrace,
+		lateUsageIsAdjustedAtItsOwnPeriodsTerms,
+		anAdjustmentIsIssuedToAnAccountThatNeverCallsAgain,
+		aFirstReportAfterALaterStatementIsAnAdjustment,
+		adjustmentsAddUpToOneRounding,
+		aCorrectionCanNameAnEndedPeriod,
+		eachStretchOfTermsHasALine,
+		aRenewalClosesThePeriodUnprorated,
+		eachKeyOfAPerKeyQuotaHasALine,
+		aLateChangeToAKeyAloneIsBilled,
+		aGrantToAnUnusedKeyIsShown,
+		grantsRaiseWhatIsIncluded,
+		onlyASoftCapIsPriced,
+		internalKeysAreShownAndNotBilled,
+		aPolicyEditIsNotBackdated,
+		aQuotaThatLeftThePolicyIsBilled,
+		aPeriodIsNotHeldToAShorterOnesAllowance,
+		aLongerPeriodLeavesOutWhatWasBilled,
+		quotasShareAStatementOnlyIfTheyShareAPeriod,
+	)
 }
 
 func (b books) list() *adminv1.ListStatementsResponse {

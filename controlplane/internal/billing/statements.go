@@ -58,10 +58,15 @@ func (r *billingRun) carry(a *dueAccount) {
 	for _, p := range a.late {
 		r.carried = append(r.carried, append(p.key(), p.EndUS))
 	}
-	atUS := max(min(r.cutoffUS, r.nowUS), a.lastEndUS)
-	next, ok := r.PeriodAt(a.id, a.late[0].Limit, atUS)
-	if !ok {
-		next = period.At(&edgev1.Limit{Cycle: edgev1.Cycle_CYCLE_DAY}, 0, 0, atUS)
-	}
+	next := r.nextPeriod(a)
 	r.reminders = append(r.reminders, store.Args{a.id, noLimit, next.StartUS, next.EndUS})
+}
+
+// nextPeriod is the one whose statement will have an account's adjustments.
+func (r *billingRun) nextPeriod(a *dueAccount) period.Period {
+	atUS := max(min(r.cutoffUS, r.nowUS), a.lastEndUS)
+	if next, ok := r.PeriodAt(a.id, a.late[0].Limit, atUS); ok {
+		return next
+	}
+	return period.At(&edgev1.Limit{Cycle: edgev1.Cycle_CYCLE_DAY}, 0, 0, atUS)
 }

@@ -16,8 +16,9 @@ type QuotaPeriod struct {
 	period.Period
 }
 
-func (p QuotaPeriod) counter(key uint64) counterID {
-	return counterID{p.Account, p.Limit, edgev1.Kind_KIND_QUOTA, p.StartUS, key}
+// total names the account's counter of the period.
+func (p QuotaPeriod) total() counterID {
+	return counterID{p.Account, p.Limit, edgev1.Kind_KIND_QUOTA, p.StartUS, 0}
 }
 
 // saveUnbilled tells billing of the periods that it has to look at.

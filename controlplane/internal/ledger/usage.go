@@ -70,7 +70,7 @@ func (b *book) openPeriods(account string) (open []counterID) {
 	unbilled, _ := b.unbilled([]string{account}, false)
 	for _, p := range unbilled {
 		if p.EndUS > b.nowUS {
-			open = append(open, p.counter(0))
+			open = append(open, p.total())
 		}
 	}
 	return open
@@ -81,7 +81,7 @@ func (b *book) usage(account Account, owing []counterID) Usage {
 	usage := Usage{Account: account, Policy: b.policy, Meters: b.meters(account)}
 	var periods table[counterID, QuotaPeriod]
 	add := func(p QuotaPeriod) {
-		if slot, added := periods.at(p.counter(0)); added {
+		if slot, added := periods.at(p.total()); added {
 			*slot = p
 		}
 	}
@@ -92,7 +92,7 @@ func (b *book) usage(account Account, owing []counterID) Usage {
 	}
 	unbilled, _ := b.unbilled([]string{account.Id}, false)
 	for _, p := range unbilled {
-		if slices.Contains(owing, p.counter(0)) {
+		if slices.Contains(owing, p.total()) {
 			add(p)
 		}
 	}
@@ -123,7 +123,7 @@ func (u *Usage) showValue(p QuotaPeriod, valued balance.Valuation) {
 		}
 	}
 	for i := range u.Meters {
-		if m := &u.Meters[i]; m.counter.withKey(0) == p.counter(0) {
+		if m := &u.Meters[i]; m.counter.withKey(0) == p.total() {
 			m.Owed, m.Overage = balance.Owed(lines[m.Key])
 			m.Internal = valued.Internal[m.Key]
 		}

@@ -66,7 +66,7 @@ func (v *Valuer) PeriodAt(account string, limit uint64, atUS int64) (_ period.Pe
 func (b *book) value(periods []QuotaPeriod) []Valuation {
 	ids, accounts := make([]counterID, len(periods)), make([]string, len(periods))
 	for i, p := range periods {
-		ids[i], accounts[i] = p.counter(0), p.Account
+		ids[i], accounts[i] = p.total(), p.Account
 	}
 	slices.Sort(accounts)
 	accounts = slices.Compact(accounts)

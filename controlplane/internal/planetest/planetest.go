@@ -54,6 +54,14 @@ func SQLite(tb testing.TB) string {
 	return filepath.Join(tb.TempDir(), "allot.db")
 }
 
+// PolicyFile gives the path of a new file with a policy in it.
+func PolicyFile(tb testing.TB, policy string) string {
+	tb.Helper()
+	path := filepath.Join(tb.TempDir(), "policy.yaml")
+	Check(tb, os.WriteFile(path, []byte(policy), 0o600))
+	return path
+}
+
 // Start opens a control plane on the text of a policy.
 func Start(tb testing.TB, policy string, options server.Options) *Plane {
 	tb.Helper()
@@ -62,14 +70,13 @@ func Start(tb testing.TB, policy string, options server.Options) *Plane {
 	p.SetTime("2027-01-10 12:00")
 	log := Must(os.Create(p.log))
 	tb.Cleanup(func() { log.Close() })
-	options.PolicyFile, options.Database = filepath.Join(dir, "policy.yaml"), cmp.Or(options.Database, ":memory:")
+	options.PolicyFile, options.Database = PolicyFile(tb, policy), cmp.Or(options.Database, ":memory:")
 	if options.ShowToken == nil {
 		options.AdminToken = AdminToken
 	}
 	options.EdgeToken, options.Now = edgeToken, p.Now
 	options.Logger = slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	p.Options = options
-	Check(tb, os.WriteFile(options.PolicyFile, []byte(policy), 0o600))
 	p.open()
 	return p
 }
