@@ -138,17 +138,17 @@ func theManualsExample(b books) {
 	}
 }
 
-// admitUnder is usage that a proxy admits now, knowing a version of the account and the first policy.
-func (b books) admitUnder(accountVersion int64, units string) *edgev1.Batch {
+// admitUnchanged is usage that a proxy admits now, knowing of no change to the account or the policy.
+func (b books) admitUnchanged(units string) *edgev1.Batch {
 	batch := b.Admit(use{Account: "acme", Amount: units})
 	tally := batch.Reports[0].Tallies[0]
-	tally.AccountVersion, tally.PolicyVersion = accountVersion, 1
+	tally.AccountVersion, tally.PolicyVersion = 1, 1
 	return batch
 }
 
 func aRepriceForgivesOverageAndCoversLateReports(b books) {
 	b.start("pro", "60000")
-	late := b.admitUnder(1, "42000")
+	late := b.admitUnchanged("42000")
 	b.update(&update{Plan: "scale", Reprice: true})
 	b.owes("0.00")
 	b.Report(late)
@@ -158,7 +158,7 @@ func aRepriceForgivesOverageAndCoversLateReports(b books) {
 
 func aLateReportTakesItsPlaceBeforeLaterUsage(b books) {
 	b.start("pro", "9000")
-	late := b.admitUnder(1, "3000")
+	late := b.admitUnchanged("3000")
 	b.movePlan("scale")
 	b.use("90000")
 	b.owes("0.00")
@@ -175,9 +175,9 @@ func aCutOffProxysOldTermsEndWithTheHour(b books) {
 	b.start("pro", "10000")
 	b.movePlan("scale")
 	b.SetTime("2027-01-10 12:59")
-	sameHour := b.admitUnder(1, "1000")
+	sameHour := b.admitUnchanged("1000")
 	b.Pass(time.Minute)
-	b.Report(sameHour, b.admitUnder(1, "50000"))
+	b.Report(sameHour, b.admitUnchanged("50000"))
 	b.owes("1.00")
 }
 

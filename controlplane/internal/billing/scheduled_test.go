@@ -49,7 +49,7 @@ func aChangeIsMadeOnTime(b books) {
 	planetest.Same(b.t, "waiting", len(b.scheduled()), 0)
 
 	// A proxy hears of it a moment later.
-	b.Report(b.admitUnder(1, "5"))
+	b.Report(b.admitUnchanged("5"))
 	b.WorkAt("2027-03-12 00:00")
 	b.expect(
 		"#1 Jan 10 12h to Feb 9 12h, 50.00 USD", "units on pro: 60000 of 10000, 50000 over 50.00",
@@ -60,9 +60,9 @@ func aReportAfterDowntimeFindsTheChangeMade(b books) {
 	b.start("pro", "10000")
 	b.update(&update{Plan: "scale", At: at("2027-01-15 00:00")})
 	b.SetTime("2027-01-14 23:30")
-	before := b.admitUnder(1, "1000")
+	before := b.admitUnchanged("1000")
 	b.SetTime("2027-01-15 01:30")
-	b.Report(before, b.admitUnder(1, "50000"))
+	b.Report(before, b.admitUnchanged("50000"))
 	planetest.Same(b.t, "lines", b.stretches(), []string{
 		"pro Jan 10 to Jan 15: 0 + 11000 of 10000, 1000 over, 0 credited, 1.00;",
 		"scale Jan 15 to Feb 9: 11000 + 50000 of 100000, 0 over, 0 credited, 0.00;",
