@@ -22,6 +22,8 @@ plans:
   # Each contract's figures are overrides on its account.
   enterprise: {extends: growth, credits: {per: account}}
 
+dashboard: {plans: [free, developer, growth]}
+
 routes:
   all: {charge: {per_minute: 1}}
   POST /v1/client/jobs:

@@ -13,6 +13,8 @@ plans:
     streams: 50
     tokens: {max: 50_000_000, cap: soft, overage: {price: 2.50, per: 1_000_000, currency: USD}}
 
+dashboard: {plans: [free, pro]}
+
 routes:
   all: {charge: {per_minute: 1}}
   POST /v1/chat/completions:

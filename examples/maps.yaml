@@ -9,6 +9,8 @@ plans:
   free: {tiles: 2_000, places: 1_000}
   paid: {tiles: unlimited, places: unlimited}
 
+dashboard: {plans: [free, paid]}
+
 routes:
   GET /v1/tiles/**:         {charge: {tiles: 1}}
   /v1/places/**:            {charge: {places: 1}}

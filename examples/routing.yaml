@@ -13,6 +13,8 @@ plans:
   scale:
     units: {max: 5_000_000, cap: soft, overage: {price: 0.40, per: 1000, currency: EUR}}
 
+dashboard: {plans: [free, starter, scale]}
+
 routes:
   GET /v1/tiles-token:          {charge: {units: 1, tokens_ip: 1}}
   GET /v1/geocode/search:       {charge: {units: 1}}

@@ -9,6 +9,8 @@ plans:
   free: {per_second: 1, monthly: 15_000}
   pro:  {per_second: 50, monthly: 20_000_000}
 
+dashboard: {plans: [free, pro]}
+
 routes:
   all: {charge: {per_second: 1, monthly: 1}}
   GET /v1/search: {}

@@ -13,6 +13,8 @@ plans:
   pro:        {requests: 250_000, timeline_items: 100_000, route_calls: 25_000, active_watches: 10_000}
   enterprise: {extends: pro}
 
+dashboard: {plans: [free, starter, pro]}
+
 routes:
   all:                  {charge: {requests: 1}}
   /v1/weather/**:       {}

@@ -3,7 +3,6 @@ package dashboard
 import (
 	"cmp"
 	"io"
-	"net/http"
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/billing"
@@ -35,34 +34,6 @@ func (d *Dashboard) usageView(v *visit, path string, usage ledger.Usage, keys []
 	}
 	view.History, err = d.history(v, path, usage, keys, f)
 	return view, err
-}
-
-func (d *Dashboard) customerPage(v *visit) error {
-	account, key := v.account, v.keyID
-	if link := v.query("link"); link != "" {
-		var ok bool
-		if account, ok = d.verify(forLink, link); !ok {
-			return problem{http.StatusForbidden, "this link has expired or is incomplete. Ask for a new one, or log in with your API key"}
-		}
-		// The page is the link's, whoever else is logged in.
-		key, v.session = 0, session{}
-	}
-	if account == "" {
-		return v.redirect("/")
-	}
-	usage, err := d.Ledger.Usage(v.Context(), account)
-	if err != nil {
-		return err
-	}
-	usage.Meters = slices.DeleteFunc(usage.Meters, func(m ledger.Meter) bool { return key != 0 && m.Key != 0 && m.Key != key })
-	view, err := d.usageView(v, "/usage", usage, nil, wholeFigures)
-	if err != nil {
-		return err
-	}
-	return v.render(http.StatusOK, "customer", "Your usage", struct {
-		usageView
-		Plans plansView
-	}{view, comparePlans(usage.Policy, usage.Account.Plan)})
 }
 
 type accountView struct {
@@ -135,4 +106,10 @@ func (d *Dashboard) statementsFile(v *visit) error {
 		_, _ = io.WriteString(v.ResponseWriter, data) // It fails only if the visitor has gone.
 	}
 	return nil
+}
+
+// scheduledChanges reads those that wait or have failed. An account has too few for a second page.
+func (d *Dashboard) scheduledChanges(v *visit, account string) ([]ledger.ScheduledChange, error) {
+	changes, _, err := d.Ledger.ScheduledChanges(v.Context(), account, ledger.ScheduledChange{}, 0)
+	return changes, err
 }

@@ -32,20 +32,20 @@ func (d *Dashboard) plansPage(v *visit) error {
 	if err != nil {
 		return err
 	}
-	view := comparePlans(policy, "")
+	view := comparePlans(policy, policy.Plans, "")
 	for i, plan := range view.Plans {
 		view.Plans[i].URL = v.with("/", "plan", plan.Name)
 	}
 	return v.render(http.StatusOK, "plans", "Plans", view)
 }
 
-func comparePlans(policy *ledger.Policy, current string) (view plansView) {
-	for _, plan := range policy.Plans {
+func comparePlans(policy *ledger.Policy, plans []*edgev1.Plan, current string) (view plansView) {
+	for _, plan := range plans {
 		view.Plans = append(view.Plans, tab{Name: plan.Name, Current: plan.Name == current})
 	}
 	for i, limit := range policy.Limits {
 		row := planRow{Name: limitName(limit), Every: everyText(limit)}
-		for _, plan := range policy.Plans {
+		for _, plan := range plans {
 			cell := describeTerms(limit, plan.Terms[i])
 			cell.Current = plan.Name == current
 			row.Cells = append(row.Cells, cell)

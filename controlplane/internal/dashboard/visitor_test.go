@@ -43,6 +43,7 @@ var (
 	secretField = regexp.MustCompile(`id="secret" value="([^"]+)"`)
 	nextLink    = regexp.MustCompile(`href="([^"#]+)[^"]*" rel="next"`)
 	tag         = regexp.MustCompile(`<[^>]*>`)
+	linkToken   = regexp.MustCompile(`link=[\w.-]+`)
 )
 
 func login(tb testing.TB, p *planetest.Plane, secret string) *visitor {

@@ -115,6 +115,13 @@ func TestFaultsOfTheFile(t *testing.T) {
 		minimal + "identity: {trusted_header: ¦Authorization}":           "carries keys",
 		minimal + "identity: ¦{trusted_header: X-Allot-Account}":         "cannot be both",
 		minimal + "upstream: {plan_header: ¦Host}":                       "belongs to HTTP",
+
+		minimal + "dashboard: {plans: [free, ¦fre]}": `there is no plan "fre" (did you mean "free"?)`,
+		minimal + "dashboard: {plans: ¦all}":         `there is no plan "all"; expected free`,
+		minimal + "dashboard: {¦plan: [free]}":       `did you mean "plans"`,
+		minimal + "dashboard: {plans: [¦[free]]}":    "expected a single value",
+		minimal + "dashboard:\n  plans:¦":            "a value is missing",
+		minimal + "dashboard: ¦[free]":               "must be a mapping",
 	} {
 		wantFault(t, source, cause)
 	}

@@ -76,6 +76,7 @@ func (l *loader) compile(root *node) {
 	l.identity(top["identity"])
 	l.upstream(top["upstream"], root)
 	l.responses(top["responses"])
+	l.dashboard(top["dashboard"])
 
 	l.policy.Success = l.statusRanges(top["success"])
 	l.policy.DenyOnOutage = l.choice(top["on_outage"], "allow", "deny") == "deny"

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -222,6 +223,24 @@ func TestCharges(t *testing.T) {
 			t.Errorf("%s: got %s", definition, got)
 		}
 	}
+}
+
+func TestDashboardPlans(t *testing.T) {
+	const plans = "version: 1\nlimits: {units: {quota: day, max: 1}}\nplans: {free: {}, pro: {}, deal: {}}\n"
+	for section, want := range map[string][]string{
+		"dashboard: {plans: [free, pro, free]}": {"free", "pro"},
+		"dashboard: {plans: pro}":               {"pro"},
+		"dashboard: {plans: []}":                nil,
+		"dashboard: {}":                         nil,
+		"":                                      nil,
+	} {
+		same(t, section, mustLoad(t, plans+section).DashboardPlans, want)
+	}
+}
+
+// Other bytes would publish a new version of an unchanged file when a control plane is upgraded.
+func TestAPolicyWithoutNewKeysCompilesAsReleased(t *testing.T) {
+	same(t, "the SHA-256", fmt.Sprintf("%x", sha256.Sum256(wire(t, mustLoad(t, minimal)))), "c8ca72cf04ea002a741abb6503e75ab2ce528c22fcc4b90c238133d7b7ff0b66")
 }
 
 func TestStarterLoads(t *testing.T) {

@@ -5,13 +5,15 @@ import "slices"
 // The keys of each mapping in a policy.
 var (
 	policyKeys = []string{
-		"version", "identity", "limits", "plans", "routes", "responses", "upstream",
+		"version", "identity", "limits", "plans", "routes", "responses", "upstream", "dashboard",
 		"success", "on_outage", "shadow", "alerts", "statement_grace", "max_body",
 	}
 	identityKeys = []string{"api_key", "jwt", "trusted_header", "default_plan"}
 	apiKeyKeys   = []string{"bearer", "header", "query"}
 	jwtKeys      = []string{"metadata", "claim"}
 	upstreamKeys = []string{"account_header", "plan_header"}
+
+	dashboardKeys = []string{"plans"}
 
 	kindKeys    = []string{"quota", "bucket", "window", "gauge", "in_flight"}
 	termsKeys   = []string{"max", "burst", "per", "cap", "overage"}

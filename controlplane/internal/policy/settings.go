@@ -49,7 +49,7 @@ func (l *loader) identity(n *node) {
 	if !namesAccounts {
 		l.forbid(found, `is for accounts that "jwt" or "trusted_header" names; a key always has an account`, "default_plan")
 	}
-	l.defaultPlan(found["default_plan"])
+	identity.DefaultPlan = l.knownPlan(found["default_plan"])
 }
 
 func (l *loader) apiKey(n *node, identity *edgev1.Identity) {
@@ -68,7 +68,8 @@ func (l *loader) apiKey(n *node, identity *edgev1.Identity) {
 	}
 }
 
-func (l *loader) defaultPlan(n *node) {
+// knownPlan reads the name of one of the policy's plans.
+func (l *loader) knownPlan(n *node) string {
 	name, ok := l.text(n)
 	var plans []string
 	for _, plan := range l.policy.Plans {
@@ -77,7 +78,16 @@ func (l *loader) defaultPlan(n *node) {
 	if ok && len(plans) > 0 && !slices.Contains(plans, name) {
 		l.fault(n, "there is no plan %q%s", name, suggestOrList(name, plans))
 	}
-	l.policy.Identity.DefaultPlan = name
+	return name
+}
+
+// dashboard reads the plans that a customer's page shows beside their own.
+func (l *loader) dashboard(n *node) {
+	for _, item := range list(l.fields(n, `"dashboard"`, dashboardKeys)["plans"]) {
+		if name := l.knownPlan(item); !slices.Contains(l.policy.DashboardPlans, name) {
+			l.policy.DashboardPlans = append(l.policy.DashboardPlans, name)
+		}
+	}
 }
 
 // upstream reads the headers that the filter sets, and strips when a client sends them.

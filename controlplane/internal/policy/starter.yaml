@@ -38,6 +38,10 @@ plans:
     extends: pro
     credits: unlimited
 
+# The plans that a customer's usage page shows beside their own.
+dashboard:
+  plans: [free, pro]
+
 # What each route costs. The most specific route wins, whatever the order.
 routes:
   all:                    # added to every route

@@ -11,6 +11,7 @@ plans:
     units: {max: 5_000_000, cap: soft, overage: {price: 0.40, per: 1000, currency: EUR}}
     per_minute: 6000
     watches: 500
+dashboard: {plans: [free, starter, scale]}
 routes:
   default:                      {charge: {units: 1, per_minute: 1}}
   POST /v1/matrix:              {charge: {units: size(body.sources) * size(body.targets)}}
