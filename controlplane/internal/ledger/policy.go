@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/allotproxy/allot/controlplane/internal/policydiff"
 	"github.com/allotproxy/allot/controlplane/internal/spell"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -57,7 +58,11 @@ func (l *Ledger) PublishPolicy(ctx context.Context, policy *edgev1.Policy) (vers
 			tx.Exec("INSERT INTO policies (version, published_us, compiled, cycles, legacy) VALUES ($1, $2, $3, $4, FALSE)",
 				version, b.nowUS, compiled, toJSON(tx, b.policy.cyclesAfter(policy, b.nowUS)))
 			tx.ExecMany("INSERT INTO names (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING", namesOf(policy))
-			b.audit("policy file", "policy.publish", "", fmt.Sprintf("version %d", version))
+			detail := fmt.Sprintf("version %d", version)
+			if version > 1 {
+				detail += "; " + policydiff.Describe(b.policy.Policy, policy)
+			}
+			b.audit("policy file", "policy.publish", "", detail)
 			tx.Exec("UPDATE meta SET policy_version = $1", version)
 			b.publish(&edgev1.Change{})
 			tx.AfterCommit(func() { l.published.Store(version) })
