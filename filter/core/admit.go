@@ -174,7 +174,7 @@ func (r *Request) take(where place, charging bool, now time.Duration) bool {
 		if counter.Reserve(c.cost); charging && !r.settlesLater(c) {
 			r.convert(&s.Entry, c, c.cost, now)
 		}
-		c.read(counter, now)
+		c.read(&s.Entry, counter, now)
 	}
 	if r.pins(where) || !charging {
 		s.Pin(now)

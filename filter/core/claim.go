@@ -2,7 +2,6 @@ package core
 
 import (
 	"math"
-	"slices"
 	"time"
 
 	"github.com/allotproxy/allot/filter/internal/entry"
@@ -11,7 +10,6 @@ import (
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
-	"github.com/allotproxy/allot/shared/render"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -44,7 +42,8 @@ type claim struct {
 	// What judging found.
 	verdict verdict
 	known   bool
-	level   amount.Amount
+	level   amount.Amount // Net of grants, so that it compares with cap.
+	detail  entry.Detail
 	resetIn time.Duration
 	retryIn time.Duration
 
@@ -175,20 +174,25 @@ func (w *Worker) slotAt(where place) *slot {
 }
 
 func (r *Request) localCounters(c *claim) (*local.Counters, local.Use) {
-	use := local.Use{Subject: c.subject, Limit: c.limit, Cap: c.cap, StartUS: c.period.StartUS, Left: c.periodLeft(r.nowUS)}
+	use := local.Use{Subject: c.subject, Limit: c.limit, Cap: c.cap, StartUS: c.period.StartUS, Left: timeLeft(c.period, r.nowUS)}
 	if c.limit.Base.Per == edgev1.Per_PER_IP {
 		return r.w.addresses, use
 	}
 	return r.w.callers, use
 }
 
-func (c *claim) periodLeft(nowUS int64) time.Duration {
-	return time.Duration(min(c.period.EndUS-nowUS, math.MaxInt64/1000)) * time.Microsecond
+func timeLeft(p period.Period, nowUS int64) time.Duration {
+	return time.Duration(min(p.EndUS-nowUS, math.MaxInt64/1000)) * time.Microsecond
 }
 
 func (c *claim) resets() bool { return c.period.EndUS != math.MaxInt64 }
 
 func (r *Request) chargeOf(c *claim) *edgev1.Charge { return r.call.Route().Charges[c.charge] }
+
+// hasAllowance is false for a limit that is unlimited or not in the plan. A soft cap of 0 has an empty one.
+func (c *claim) hasAllowance() bool {
+	return c.cap.Max != terms.Unlimited && (c.cap.Max > 0 || c.cap.Soft)
+}
 
 // bounded reports whether the claim can exceed a cap at all.
 func (c *claim) bounded() bool {
@@ -221,31 +225,3 @@ func (r *Request) settlesLater(c *claim) bool {
 	}
 	return c.limit.OnSuccess || c.limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || r.costsLater(c)
 }
-
-// readMeters turns the claims into what responses show. Of a limit's two caps, the nearer shows.
-func (r *Request) readMeters() {
-	for i := range r.claims {
-		c := &r.claims[i]
-		meter := render.Meter{
-			Known: c.known, Max: c.cap.Max, Capacity: c.cap.Capacity, Soft: c.cap.Soft,
-			Used: max(c.level, 0), Remaining: max(c.cap.Capacity.Plus(-c.level), 0),
-			Charged: c.charge != uncharged || r.faulted && r.charges(c.index),
-		}
-		switch {
-		case c.resets():
-			meter.StartUS, meter.ResetUS = c.period.StartUS, c.period.EndUS
-		case isRate(c.limit):
-			meter.ResetUS = r.nowUS + ceilMicros(c.resetIn)
-		}
-		shown := &r.meters[c.index]
-		if c.posting != edgev1.Posting_POSTING_KEY || shown.Max == terms.Unlimited || meter.Remaining < shown.Remaining {
-			*shown = meter
-		}
-	}
-}
-
-func (r *Request) charges(index int) bool {
-	return slices.ContainsFunc(r.call.Route().Charges, func(c *edgev1.Charge) bool { return int(c.Limit) == index })
-}
-
-func ceilMicros(d time.Duration) int64 { return int64((d + time.Microsecond - 1) / time.Microsecond) }

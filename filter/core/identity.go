@@ -22,6 +22,8 @@ type caller struct {
 	key      uint64       // Zero for a caller named by a claim or a trusted header.
 	internal bool
 	ids      [2]table.ID // Of its entries, by place.
+	// versions name the terms that the request is judged on, and priced on however late it settles.
+	versions entry.Versions
 }
 
 // identify finds out who is calling, and tells the upstream. If it reports
@@ -169,6 +171,7 @@ func (r *Request) adopt(now time.Duration) bool {
 	account, key := &r.w.account, &r.w.key
 	r.names, r.labels = r.names[:0], r.labels[:0]
 	r.account = keep(&r.names, account.Account)
+	r.versions = entry.Versions{Account: account.Version, Policy: r.rules.version}
 	if r.plan = terms.Plan(r.rules.policy, keep(&r.names, account.Plan)); r.plan == nil {
 		// The account has moved to a plan of a policy that is still on its way here.
 		r.awaitEntry(account)

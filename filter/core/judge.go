@@ -6,7 +6,6 @@ import (
 	"github.com/allotproxy/allot/filter/internal/entry"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 const (
@@ -73,7 +72,7 @@ func (r *Request) judgeLease(c *claim, now time.Duration) verdict {
 	if counter == nil || c.limit.Kind == edgev1.Kind_KIND_GAUGE && r.settlesLater(c) && len(holder.Holds) >= entry.MaxHolds {
 		return unavailable
 	}
-	c.read(counter, now)
+	c.read(&holder.Entry, counter, now)
 	outage := r.w.link.down() || counter.Unavailable || r.overdue(now) && !counter.Recalling
 	switch {
 	case counter.Tentative > 0 && r.enforced(c) && c.full(r.need(c)) && !c.full(r.need(c)-counter.Tentative):
@@ -104,8 +103,8 @@ func refusedIf(exceeded bool) verdict {
 }
 
 // read notes how a counter stands.
-func (c *claim) read(counter *entry.Counter, now time.Duration) {
-	c.known = counter.AnsweredAt != 0 || c.cap.Max <= 0
+func (c *claim) read(holder *entry.Entry, counter *entry.Counter, now time.Duration) {
+	c.known, c.detail = counter.AnsweredAt != 0 || !c.hasAllowance(), holder.Detail(counter)
 	c.level, c.resetIn, c.retryIn = counter.Level(c.limit, c.cap, now), 0, max(counter.DryUntil-now, 0)
 	switch {
 	case c.limit.Kind == edgev1.Kind_KIND_BUCKET:
@@ -119,7 +118,7 @@ func (r *Request) needsReading(c *claim, counter *entry.Counter, now time.Durati
 	if r.call.Route().Access == edgev1.Access_ACCESS_USAGE {
 		return !counter.Known || now-r.waited(now) > counter.AnsweredAt+usageMaxAge
 	}
-	return !counter.Known && c.cap.Max != terms.Unlimited && (c.cap.Max > 0 || c.cap.Soft)
+	return !counter.Known && c.hasAllowance()
 }
 
 // exceeds reports whether it is certain, without asking, that there is no room for the claim.

@@ -103,6 +103,10 @@ func (r *Request) refuseClaims(now time.Duration) {
 	}
 	r.w.refusing = why.Limits
 	r.readMeters()
+	// Of a limit's two caps the nearer may be soft, or not the one that the cost can never fit.
+	if shown := &r.meters[first.index]; shown.Soft || first.cause != render.Exceeded {
+		*shown = r.meterOf(first.claim)
+	}
 	r.refuse(&why, now)
 }
 
@@ -110,10 +114,10 @@ func (r *Request) objectionOf(c *claim) (render.Cause, time.Duration) {
 	switch {
 	case c.cap.Max == 0:
 		return render.NotInPlan, -1
-	case c.cost > c.cap.Capacity:
+	case c.cost > c.withGrants(c.cap.Capacity):
 		return render.TooLarge, -2
 	case c.resets():
-		return render.Exceeded, c.periodLeft(r.nowUS)
+		return render.Exceeded, timeLeft(c.shownPeriod(r.nowUS), r.nowUS)
 	case c.limit.Kind == edgev1.Kind_KIND_QUOTA:
 		return render.Exceeded, -3
 	case c.limit.Kind == edgev1.Kind_KIND_BUCKET && c.verdict == short:

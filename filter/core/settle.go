@@ -173,7 +173,7 @@ func (r *Request) end(e *entry.Entry, c *claim, end outcome, now time.Duration) 
 		r.refund(e, c)
 	}
 	if c.limit.Kind != edgev1.Kind_KIND_IN_FLIGHT {
-		c.read(counter, now)
+		c.read(e, counter, now)
 	}
 }
 
@@ -206,7 +206,7 @@ func (r *Request) record(e *entry.Entry, counter *entry.Counter, c *claim, cost 
 	if c.verdict == shadowed {
 		usage.ShadowRefusals = 1
 	}
-	e.Record(counter, usage)
+	e.Record(counter, usage, r.versions)
 }
 
 // changeHolds shares a claim's cost out among its holds, or releases them.

@@ -46,7 +46,7 @@ func (r *Request) extend(c *claim, extra amount.Amount, now time.Duration) (fits
 			if fits = counter != nil; !fits {
 				return
 			}
-			c.read(counter, now)
+			c.read(e, counter, now)
 			if fits = !r.enforced(c) || !c.full(extra); fits {
 				counter.Reserve(extra)
 				c.level, e.UsedAt = c.level.Plus(extra), now

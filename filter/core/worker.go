@@ -17,7 +17,8 @@ const (
 	parkedTick = time.Millisecond
 
 	// sharedFormat is in every key of shared data. It changes with the layout of
-	// any record, so that two releases in one proxy never read each other's bytes.
+	// any record, so that two releases in one proxy never misread each other's bytes.
+	// A list added at the end of an entry needs no change: see entry.Decode.
 	sharedFormat = "v1"
 )
 

@@ -15,7 +15,7 @@ type Meter struct {
 	Known bool
 	// Charged is true when the request's route charges the limit.
 	Charged bool
-	// Max may be terms.Unlimited or zero. Remaining is never negative.
+	// Max and Capacity include grants. Max may be terms.Unlimited or zero. Remaining is never negative.
 	Max, Capacity, Used, Remaining amount.Amount
 	Soft                           bool
 	// StartUS and ResetUS are a quota's period. A bucket resets when it is full,

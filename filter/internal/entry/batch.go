@@ -61,10 +61,12 @@ func (e *Entry) seal(now time.Duration, surrender bool) {
 	e.Open, e.Recalled, e.Unconfirmed = true, false, false
 }
 
-// superseded reports whether a later period of c's limit has begun.
+// superseded reports whether a later period of c's limit has begun. A later start
+// is no proof of that: a new anchor or a longer cycle can give the open period an
+// earlier one. So that period must also be the one in use.
 func (e *Entry) superseded(c *Counter) bool {
-	return slices.ContainsFunc(e.Counters, func(other Counter) bool {
-		return other.Limit == c.Limit && other.StartUS > c.StartUS && other.Known
+	return c.Least == 0 && slices.ContainsFunc(e.Counters, func(other Counter) bool {
+		return other.Limit == c.Limit && other.StartUS > c.StartUS && other.Known && other.SpentAt > c.SpentAt
 	})
 }
 
@@ -106,6 +108,7 @@ func (e *Entry) report(c *Counter, now time.Duration) *edgev1.Report {
 			report.Tallies = append(report.Tallies, &edgev1.Tally{
 				Key: t.Key, Route: t.Route, Hour: int64(t.Hour), Amount: int64(t.Amount), Requests: t.Requests,
 				ShadowRefusals: t.ShadowRefusals, Internal: t.Internal, Posting: edgev1.Posting(t.Posting),
+				AccountVersion: e.tallyVersions[i].Account, PolicyVersion: e.tallyVersions[i].Policy,
 			})
 		}
 	}
@@ -136,10 +139,11 @@ func (e *Entry) Acknowledge(sequence uint64, receipt *edgev1.Receipt, sentAt, no
 	for i := range e.Counters {
 		if c := &e.Counters[i]; c.InBatch {
 			c.acknowledge(leases[0], sentAt, now)
+			e.learnDetail(c, leases[0])
 			leases = leases[1:]
 		}
 	}
-	e.Tallies = slices.DeleteFunc(e.Tallies, func(t Tally) bool { return t.Sealed })
+	e.dropSealedTallies()
 	e.Holds = slices.DeleteFunc(e.Holds, func(h Hold) bool { return h.Sealed })
 	e.Open, e.SentAt = false, 0
 	if receipt.Stale {

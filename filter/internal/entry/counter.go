@@ -83,7 +83,11 @@ func (e *Entry) Counter(limit *edgev1.Limit, startUS int64) *Counter {
 	}
 	crowded := len(e.Counters) >= maxCounters/2
 	e.Counters = slices.DeleteFunc(e.Counters, func(c Counter) bool {
-		return c.inert() && (c.Limit == limit.Id && c.StartUS < startUS || crowded && !c.Known)
+		obsolete := c.inert() && (c.Limit == limit.Id && c.StartUS < startUS || crowded && !c.Known)
+		if obsolete {
+			e.forgetDetail(&c)
+		}
+		return obsolete
 	})
 	if len(e.Counters) >= maxCounters {
 		return nil

@@ -25,6 +25,10 @@ type Entry struct {
 	Account   []byte
 	Plan      []byte // An account's entry only.
 	Labels    []byte // A key's entry only: each name and value ends with a zero byte.
+
+	// tallyVersions has one element for each of Tallies, whose layout has no room for them.
+	tallyVersions []Versions
+	details       []counterDetail
 }
 
 // Head is the part of an entry that has a fixed size.
@@ -75,30 +79,6 @@ func AccountID(account string) table.ID {
 
 // KeyID names the entry of a key. No account's id has a second word of zero.
 func KeyID(key uint64) table.ID { return table.ID{key, 0} }
-
-// Decode fills e from a record's value, and reports whether that was whole.
-func (e *Entry) Decode(data []byte) bool {
-	data = table.CutFlat(data, &e.Head)
-	data = table.CutList(data, &e.Counters)
-	data = table.CutList(data, &e.Tallies)
-	data = table.CutList(data, &e.Holds)
-	data = table.CutList(data, &e.Overrides)
-	data = table.CutList(data, &e.Account)
-	data = table.CutList(data, &e.Plan)
-	return table.CutList(data, &e.Labels) != nil
-}
-
-// Append adds e's encoding to dst.
-func (e *Entry) Append(dst []byte) []byte {
-	dst = table.AppendFlat(dst, &e.Head)
-	dst = table.AppendList(dst, e.Counters)
-	dst = table.AppendList(dst, e.Tallies)
-	dst = table.AppendList(dst, e.Holds)
-	dst = table.AppendList(dst, e.Overrides)
-	dst = table.AppendList(dst, e.Account)
-	dst = table.AppendList(dst, e.Plan)
-	return table.AppendList(dst, e.Labels)
-}
 
 // Reset makes e a new entry.
 func (e *Entry) Reset(now time.Duration) {

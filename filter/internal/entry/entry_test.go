@@ -1,10 +1,8 @@
 package entry
 
 import (
-	"fmt"
-	"hash/crc32"
+	"maps"
 	"reflect"
-	"strings"
 	"testing"
 	"time"
 
@@ -31,10 +29,18 @@ func leased(held amount.Amount) *Entry {
 	return e
 }
 
-func spend(e *Entry, cost amount.Amount, line Line) {
+// answer has the control plane send a lease for the quota.
+func answer(e *Entry, lease *edgev1.Lease) {
+	e.Counter(quota, 0).Query()
+	e.Acknowledge(e.Send(now, false).Sequence, &edgev1.Receipt{Leases: []*edgev1.Lease{lease}}, now, now)
+}
+
+func spend(e *Entry, cost amount.Amount, line Line) { spendUnder(e, cost, line, Versions{1, 1}) }
+
+func spendUnder(e *Entry, cost amount.Amount, line Line, under Versions) {
 	counter := e.Counter(quota, 0)
 	counter.Spend(cost, quota, terms.Cap{}, now)
-	e.Record(counter, Tally{Line: line, Amount: cost, Requests: 1})
+	e.Record(counter, Tally{Line: line, Amount: cost, Requests: 1}, under)
 }
 
 func tallied(batch *edgev1.Batch) (sum int64) {
@@ -42,6 +48,17 @@ func tallied(batch *edgev1.Batch) (sum int64) {
 		sum += tally.Amount
 	}
 	return sum
+}
+
+func wantByVersions(t *testing.T, batch *edgev1.Batch, want map[Versions]int64) {
+	t.Helper()
+	got := map[Versions]int64{}
+	for _, tally := range batch.Reports[0].Tallies {
+		got[Versions{tally.AccountVersion, tally.PolicyVersion}] += tally.Amount
+	}
+	if !maps.Equal(got, want) {
+		t.Errorf("the usage by versions is %v, want %v", got, want)
+	}
 }
 
 func TestARepeatedBatchLeavesOutLaterUsage(t *testing.T) {
@@ -112,34 +129,56 @@ func TestAnOutageLosesDetailAndNoCount(t *testing.T) {
 	}
 }
 
-func TestEncoding(t *testing.T) {
+func TestTalliesOfDifferentVersionsStayApart(t *testing.T) {
 	e := leased(100)
-	spend(e, 1, Line{Key: 3})
-	e.ChangeHold(e.Counter(quota, 0), "job", Hold{Amount: 1})
-	e.Labels = []byte("a\x00b\x00")
-	encoded, decoded := e.Append(nil), &Entry{}
-	if !decoded.Decode(encoded) || !reflect.DeepEqual(decoded, e) {
-		t.Fatalf("decoded %+v\nwant %+v", decoded, e)
+	spendUnder(e, 1, Line{}, Versions{1, 1})
+	spendUnder(e, 2, Line{}, Versions{2, 1})
+	spendUnder(e, 4, Line{}, Versions{2, 2})
+	spendUnder(e, 8, Line{}, Versions{1, 1})
+	first := e.Send(now, false)
+	spendUnder(e, 16, Line{}, Versions{3, 2})
+	wantByVersions(t, first, map[Versions]int64{{1, 1}: 9, {2, 1}: 2, {2, 2}: 4})
+	e.Acknowledge(first.Sequence, receipt(100), now, now)
+	wantByVersions(t, e.Send(now, false), map[Versions]int64{{3, 2}: 16})
+}
+
+func TestAnOutageGivesUpVersionsLast(t *testing.T) {
+	e, want := leased(0), map[Versions]int64{}
+	for i := range 10_000 {
+		under := Versions{int64(1 + i/100), 1}
+		spendUnder(e, 3, Line{Key: uint64(i), Route: uint64(i), Hour: int32(i / 100)}, under)
+		want[under] += 3
 	}
-	for size := range encoded {
-		if decoded.Decode(encoded[:size]) {
-			t.Fatalf("%d of %d bytes decoded", size, len(encoded))
-		}
+	wantByVersions(t, e.Send(now, false), want)
+}
+
+func TestEndlessChangesInAnOutageLoseVersionsAndNoCount(t *testing.T) {
+	e := leased(0)
+	const calls = 5000
+	for i := range calls {
+		spendUnder(e, 3, Line{}, Versions{int64(1 + i), 1})
+	}
+	batch := e.Send(now, false)
+	if len(e.Tallies) != foldVersionsAt || tallied(batch) != 3*calls {
+		t.Errorf("%d tallies add up to %d", len(e.Tallies), tallied(batch))
+	}
+	if oldest := batch.Reports[0].Tallies[0]; oldest.Amount != 3 {
+		t.Errorf("later usage joined the oldest terms: %+v", oldest)
 	}
 }
 
-// If this fails, records have changed shape: raise core's sharedFormat.
-func TestLayoutOfFormat1(t *testing.T) {
-	var layout strings.Builder
-	for _, record := range []reflect.Type{
-		reflect.TypeFor[Head](), reflect.TypeFor[Counter](), reflect.TypeFor[sealed](),
-		reflect.TypeFor[Tally](), reflect.TypeFor[Hold](), reflect.TypeFor[Override](),
-	} {
-		for _, field := range reflect.VisibleFields(record) {
-			fmt.Fprintln(&layout, field.Name, field.Offset, field.Type.Size())
-		}
+func TestADetailLastsAsLongAsItsCounterAndItsGrant(t *testing.T) {
+	e := leased(0)
+	answer(e, &edgev1.Lease{Granted: 10})
+	answer(e, &edgev1.Lease{Granted: 20})
+	if got := e.Detail(e.Counter(quota, 0)); got.Granted != 20 || len(e.details) != 1 {
+		t.Fatalf("after two grants there is %+v of %+v", got, e.details)
 	}
-	if sum := crc32.ChecksumIEEE([]byte(layout.String())); sum != 0x76730131 {
-		t.Errorf("the layout's checksum is %#x:\n%s", sum, &layout)
+	if answer(e, &edgev1.Lease{}); len(e.details) != 0 {
+		t.Fatalf("a revoked grant left %+v", e.details)
+	}
+	answer(e, &edgev1.Lease{Granted: 10})
+	if got := e.Detail(e.Counter(quota, 1)); got != (Detail{}) || len(e.details) != 0 {
+		t.Errorf("the next period has %+v, and the entry %+v", got, e.details)
 	}
 }

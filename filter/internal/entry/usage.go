@@ -6,9 +6,11 @@ const (
 	// Every request copies its account's entry, so this many tallies are reported early.
 	crowdedTallies = 48
 	// Past each of these, which only an outage reaches, a new tally gives up
-	// detail to join an old one: first its route and hour, then its key.
-	foldRoutesAt = 512
-	foldKeysAt   = 1024
+	// detail to join an old one: first its route and hour, then its key, and last
+	// its versions, which decide its price.
+	foldRoutesAt   = 512
+	foldKeysAt     = 1024
+	foldVersionsAt = 1536
 
 	// MaxHolds bounds the unreported changes to an entry's gauges.
 	MaxHolds = 2048
@@ -35,6 +37,10 @@ type Line struct {
 	Sealed     bool
 }
 
+// Versions are those of the account and the policy that admitted a request. They
+// are zero for a tally in a record that the first release has written.
+type Versions struct{ Account, Policy int64 }
+
 // Hold is an unacknowledged change to a gauge. See edgev1.HoldChange.
 type Hold struct {
 	Limit, Key uint64
@@ -45,20 +51,20 @@ type Hold struct {
 	Sealed     bool
 }
 
-// Record adds usage to a counter's next report.
-func (e *Entry) Record(c *Counter, usage Tally) {
+// Record adds usage, admitted under some versions, to a counter's next report.
+func (e *Entry) Record(c *Counter, usage Tally, under Versions) {
 	usage.Limit, usage.StartUS, usage.KindNumber = c.Limit, c.StartUS, c.KindNumber
 	c.Pending = true
-	tally := e.tally(usage.Line, false)
+	tally := e.tally(usage.Line, under)
 	if tally == nil && len(e.Tallies) >= foldRoutesAt {
 		usage.Route = 0
 		if len(e.Tallies) >= foldKeysAt {
 			usage.Key = e.Key
 		}
-		tally = e.tally(usage.Line, true)
+		tally = e.foldedTally(usage.Line, under)
 	}
 	if tally == nil {
-		e.Tallies = append(e.Tallies, usage)
+		e.Tallies, e.tallyVersions = append(e.Tallies, usage), append(e.tallyVersions, under)
 		return
 	}
 	tally.Amount = tally.Amount.Plus(usage.Amount)
@@ -66,16 +72,42 @@ func (e *Entry) Record(c *Counter, usage Tally) {
 	tally.ShadowRefusals += usage.ShadowRefusals
 }
 
-func (e *Entry) tally(line Line, anyHour bool) *Tally {
+func (e *Entry) tally(line Line, under Versions) *Tally {
 	for i := range e.Tallies {
-		if anyHour {
-			line.Hour = e.Tallies[i].Hour
-		}
-		if e.Tallies[i].Line == line {
+		if e.Tallies[i].Line == line && e.tallyVersions[i] == under {
 			return &e.Tallies[i]
 		}
 	}
 	return nil
+}
+
+// foldedTally finds a tally of any hour. If none has the versions and there is no
+// room for one more, it gives the newest, whose terms are likely to be the nearest.
+func (e *Entry) foldedTally(line Line, under Versions) *Tally {
+	var newest *Tally
+	for i := range e.Tallies {
+		if line.Hour = e.Tallies[i].Hour; e.Tallies[i].Line != line {
+			continue
+		}
+		if newest = &e.Tallies[i]; e.tallyVersions[i] == under {
+			return newest
+		}
+	}
+	if len(e.Tallies) < foldVersionsAt {
+		return nil
+	}
+	return newest
+}
+
+func (e *Entry) dropSealedTallies() {
+	kept := 0
+	for i, tally := range e.Tallies {
+		if !tally.Sealed {
+			e.Tallies[kept], e.tallyVersions[kept] = tally, e.tallyVersions[i]
+			kept++
+		}
+	}
+	e.Tallies, e.tallyVersions = e.Tallies[:kept], e.tallyVersions[:kept]
 }
 
 // ChangeHold adds the taking of a hold, or with an amount of zero its release,

@@ -1,0 +1,55 @@
+package entry
+
+import (
+	"slices"
+
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/period"
+)
+
+// Detail is what callers are shown of a quota beyond its counter. It comes with
+// the counter's Used, and is zero for most counters.
+type Detail struct {
+	// Granted is what grants add to the maximum. The counter's Used is net of it.
+	Granted amount.Amount
+	// Period is set when a change of anchor or cycle has made the control plane's
+	// period differ from the one that names the counter.
+	Period period.Period
+}
+
+// counterDetail is stored only for a counter whose Detail is not zero.
+type counterDetail struct {
+	Limit   uint64
+	StartUS int64
+	Detail
+}
+
+func (d *counterDetail) isOf(c *Counter) bool {
+	return d.Limit == c.Limit && d.StartUS == c.StartUS && c.Kind() == edgev1.Kind_KIND_QUOTA
+}
+
+// Detail returns what the last receipt said of a counter.
+func (e *Entry) Detail(c *Counter) Detail {
+	for i := range e.details {
+		if d := &e.details[i]; d.isOf(c) {
+			return d.Detail
+		}
+	}
+	return Detail{}
+}
+
+func (e *Entry) learnDetail(c *Counter, lease *edgev1.Lease) {
+	if lease.Unavailable || c.Kind() != edgev1.Kind_KIND_QUOTA {
+		return
+	}
+	e.forgetDetail(c)
+	detail := Detail{amount.Amount(lease.Granted), period.Period{StartUS: lease.PeriodStartUs, EndUS: lease.PeriodEndUs}}
+	if detail != (Detail{}) {
+		e.details = append(e.details, counterDetail{c.Limit, c.StartUS, detail})
+	}
+}
+
+func (e *Entry) forgetDetail(c *Counter) {
+	e.details = slices.DeleteFunc(e.details, func(d counterDetail) bool { return d.isOf(c) })
+}
