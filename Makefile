@@ -26,7 +26,7 @@ sources = go.mod go.sum Makefile $(shell find $(1) -type f ! -name '*_test.go' !
 
 .DEFAULT_GOAL := build
 .DELETE_ON_ERROR:
-.PHONY: help build install dist run test envoy sim bench lint typecheck generate check-generated
+.PHONY: help build install dist run test compat envoy sim bench lint typecheck generate check-generated
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -72,17 +72,24 @@ bin/allot-demo: $(call sources,e2e controlplane shared proto)
 	go build -o $@ ./e2e/cmd/demo
 	@touch $@
 
+bin/allot-stepped: $(call sources,e2e/compat/internal controlplane shared proto)
+	go build -o $@ ./e2e/compat/internal/stepped
+	@touch $@
+
 run: build bin/allot-demo ## Run the whole system on loopback [POLICY=file] [HOST=envoy|wazero]
 	@envoy=; if [ "$(HOST)" = envoy ]; then \
 	  envoy=$$(command -v envoy || { $(MAKE) -s envoy >/dev/null 2>&1 && echo $(TOOLS)/envoy; }); fi; \
 	exec bin/allot-demo --policy "$(POLICY)" --host "$(HOST)" --envoy "$$envoy"
 
 # Without these the tests that need them say so and skip. With CI=true they fail.
-TEST_TOOLS := $(TOOLS)/envoy $(TOOLS)/envoy-old $(TOOLS)/buf .tools/clients/installed .tools/admin-client/installed
+TEST_TOOLS := $(TOOLS)/envoy $(TOOLS)/envoy-old $(TOOLS)/buf $(TOOLS)/apidiff .tools/clients/installed .tools/admin-client/installed
 
 test: build ## Run every test
 	@$(MAKE) -s -k $(TEST_TOOLS) || echo "Some test tools could not be installed."
 	go test -timeout 20m ./...
+
+compat: build $(TOOLS)/envoy $(TOOLS)/buf ## Check that what works with the last release works today
+	go test -count 1 ./e2e/compat
 
 sim: ## Run the simulator on 10,000 seeds [SEEDS=n]
 	go test -count 1 -timeout 0 ./e2e/sim -run 'TestSeeds|TestBodies' -seeds $(or $(SEEDS),10000)
@@ -123,6 +130,10 @@ $(TOOLS)/buf:
 
 $(TOOLS)/golangci-lint:
 	GOBIN=$(abspath $(TOOLS)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_VERSION)
+
+$(TOOLS)/apidiff: go.mod
+	go build -o $@ golang.org/x/exp/cmd/apidiff
+	@touch $@
 
 # The generators are tools in go.mod, so each matches its runtime.
 $(TOOLS)/protoc-gen-%: go.mod
