@@ -23,6 +23,9 @@ func TestUpgrade(t *testing.T) {
 			t.Run("Repeats", h.repeats)
 			t.Run("LateReports", h.lateReports)
 			t.Run("Refunds", h.refunds)
+			t.Run("PlanChange", h.planChange)
+			t.Run("PriceEdit", h.priceEdit)
+			t.Run("UsageAfterPriceEdit", h.usageAfterPriceEdit)
 		})
 	}
 }
