@@ -15,7 +15,9 @@ type account struct {
 	keys      []*key
 	standings []*standing
 	// seated are the holds that the upstream has made and nobody has set out to release.
-	seated []*visit
+	seated    []*visit
+	credits   []credit
+	scheduled *scheduledMove
 }
 
 type key struct {
@@ -25,10 +27,11 @@ type key struct {
 
 // standing is one version of an account and its keys.
 type standing struct {
-	from      time.Duration
-	plan      string
-	suspended bool
-	anchorUS  int64
+	from                time.Duration
+	number              int
+	plan                string
+	suspended           bool
+	anchorUS, renewedUS int64
 	// overrides has the account's own under a nil key.
 	overrides map[keyLimit]amount.Amount
 	revoked   []*key
@@ -45,6 +48,7 @@ func (s *standing) since() time.Duration { return s.from }
 func (a *account) revise(now time.Duration) *standing {
 	next := *latest(a.standings)
 	next.from, next.overrides, next.revoked = now, maps.Clone(next.overrides), slices.Clone(next.revoked)
+	next.number++
 	a.standings = append(a.standings, &next)
 	return &next
 }
@@ -66,6 +70,8 @@ func inForce[T interface{ since() time.Duration }](versions []T, from, to time.D
 type ceiling struct {
 	max  amount.Amount
 	hard bool
+	// credited is the room that grants and refunds have made. It is set by visit.anyTerms.
+	credited bounds
 	// onKey is true for a key's counter, and extra if the account's has a cap as well.
 	onKey, extra bool
 }

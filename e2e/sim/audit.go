@@ -59,6 +59,7 @@ func (t *trial) audit() {
 	for _, a := range t.accounts {
 		t.auditCounters(a, served)
 		t.auditHolds(a, served)
+		t.auditPrices(a, served)
 	}
 	t.auditMemory()
 }

@@ -26,10 +26,14 @@ func (v *visit) countsOn(use line) bool {
 func (t *trial) auditReadings(served []*visit) {
 	for _, r := range t.readings {
 		var most amount.Amount
-		for _, v := range served {
-			if v.countsOn(r.line) && v.decidingAt <= r.at && slices.Contains(v.periods[r.limit], r.startUS) {
-				most += v.charged(r.limit)
+		for _, startUS := range t.startsMeant(r) {
+			level := -t.refundedBy(r.line, startUS, r.at)
+			for _, v := range served {
+				if v.countsOn(r.line) && v.decidingAt <= r.at && slices.Contains(v.periods[r.limit], startUS) {
+					level += v.charged(r.limit)
+				}
 			}
+			most = max(most, level)
 		}
 		if r.amount > most {
 			t.fail("billed once: at %v the ledger had %v %s for %s, and %v were served", r.at, r.amount, r.limit.name, r.account, most)
@@ -119,7 +123,7 @@ func (t *trial) auditCounters(a *account, served []*visit) {
 				}
 			}
 		}
-		if used := t.amount(counter.Used); used < least || used > most {
+		if used := t.amount(counter.Used) + t.refundedBy(use, startUS, forever); used < least || used > most {
 			t.fail("billed once: the counter %s of %s/%x is at %v, and should be from %v to %v", counter.Name, a.id, id>>48, used, least, most)
 		}
 	}

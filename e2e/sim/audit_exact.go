@@ -30,15 +30,15 @@ func shareCounter(a, b *visit, bound ceiling) bool {
 func (t *trial) auditTotal(v *visit, l *limit, earlier []*visit) {
 	var level, most amount.Amount
 	overflows := func(bound ceiling) bool {
-		level, most = v.prices[l], bound.max
+		level, most = v.prices[l], bound.max+bound.credited.most
 		for _, x := range earlier {
 			if shareCounter(x, v, bound) && surelyTogether(x, v, l) && x.unseatedAt > v.decidedAt {
 				level += countsAgainst(x, v, l, bound)
 			}
 		}
-		return bound.hard && level > bound.max+t.releasedBy(v, l)
+		return bound.hard && level > most+t.releasedBy(v, l)
 	}
-	if !v.anyTerms(l, func(bounds []ceiling) bool { return !slices.ContainsFunc(bounds, overflows) }) {
+	if !v.anyTerms(l, func(caps []ceiling) bool { return !slices.ContainsFunc(caps, overflows) }) {
 		t.fail("exact: %v at %v took %s of %s to %v, past its cap of %v", v, v.decidedAt, l.name, v.account.id, level, most)
 	}
 }
@@ -52,11 +52,11 @@ func countsAgainst(x, v *visit, l *limit, bound ceiling) amount.Amount {
 	if x.thread.proxy.reportedBy(x.settledAt(l)) <= v.horizon {
 		return x.charged(l)
 	}
-	uncapped := x.anyTerms(l, func(bounds []ceiling) bool {
+	uncapped := x.anyTerms(l, func(caps []ceiling) bool {
 		if bound.extra {
-			return !latest(bounds).onKey
+			return !latest(caps).onKey
 		}
-		return !bounds[0].hard
+		return !caps[0].hard
 	})
 	if x.trusted() || uncapped {
 		return 0
@@ -69,7 +69,7 @@ func countsAgainst(x, v *visit, l *limit, bound ceiling) amount.Amount {
 // an admin says so, though some of it may have been spent.
 func (t *trial) releasedBy(v *visit, l *limit) (total amount.Amount) {
 	for _, r := range t.released {
-		if r.account == v.account.id && r.limit == l && r.at <= v.decidedAt && slices.Contains(v.periods[l], r.startUS) {
+		if r.account == v.account.id && r.limit == l && r.at <= v.decidedAt && overlap(v.periods[l], t.startsMeant(r)) {
 			total += r.amount
 		}
 	}
@@ -87,8 +87,7 @@ func (t *trial) auditSpent(v *visit, l *limit, served []*visit) {
 	full := func(bound ceiling) bool {
 		level = 0
 		for _, x := range served {
-			together := slices.ContainsFunc(x.periods[l], func(startUS int64) bool { return slices.Contains(v.periods[l], startUS) })
-			if !shareCounter(x, v, bound) || !together || x.decidingAt > v.decidedAt {
+			if !shareCounter(x, v, bound) || !overlap(x.periods[l], v.periods[l]) || x.decidingAt > v.decidedAt {
 				continue
 			}
 			reserved := x.settledAt(l) >= v.decidingAt || x.stranded() && !x.answered && v.decidingAt < x.endedAt+t.length+strandedTimeout
@@ -96,9 +95,9 @@ func (t *trial) auditSpent(v *visit, l *limit, served []*visit) {
 				level += max(x.prices[l]-x.charged(l), 0)
 			}
 		}
-		return bound.hard && level+price > bound.max
+		return bound.hard && level+price > bound.max+bound.credited.least
 	}
-	if !v.anyTerms(l, func(bounds []ceiling) bool { return slices.ContainsFunc(bounds, full) }) {
+	if !v.anyTerms(l, func(caps []ceiling) bool { return slices.ContainsFunc(caps, full) }) {
 		t.fail("exact: %v was refused at %v with only %v %s of %s spent", v, v.decidedAt, level, l.name, v.account.id)
 	}
 }
@@ -158,12 +157,12 @@ func competes(x, v *visit, l *limit, onKey bool) bool {
 func (t *trial) mostOf(v *visit, l *limit, onKey bool, from time.Duration) (most amount.Amount, capped bool) {
 	for _, e := range inForce(t.editions, from, v.decidedAt) {
 		for _, s := range inForce(v.account.standings, from, v.decidedAt) {
-			bounds := ceilings(e, s, v.key, l)
-			i := slices.IndexFunc(bounds, func(bound ceiling) bool { return bound.onKey == onKey })
+			caps := ceilings(e, s, v.key, l)
+			i := slices.IndexFunc(caps, func(bound ceiling) bool { return bound.onKey == onKey })
 			if i < 0 {
 				return 0, false
 			}
-			most = max(most, bounds[i].max)
+			most = max(most, caps[i].max)
 		}
 	}
 	return most, true

@@ -6,17 +6,23 @@ import (
 	"strconv"
 	"time"
 
+	"google.golang.org/protobuf/types/known/timestamppb"
+
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	"github.com/allotproxy/allot/shared/render"
 )
 
 // scheduleChanges has an admin at work in the middle of the traffic.
 func (t *trial) scheduleChanges() {
-	changes := []func(*account){
-		t.changePlan, t.changePlan, t.overrideAccount, t.overrideAccount, t.overrideKey, t.overrideKey,
-		t.renew, t.revoke, t.suspend, t.editPolicy, t.releaseHold,
+	// Only a grant or a refund may change what is owed.
+	changes := []func(*account){t.grant, t.refund}
+	for _, change := range []func(*account){
+		t.changePlan, t.changePlan, t.schedulePlan, t.overrideAccount, t.overrideAccount, t.overrideKey, t.overrideKey,
+		t.renew, t.moveAnchor, t.revoke, t.suspend, t.editPolicy, t.editPolicy, t.releaseHold,
+	} {
+		changes = append(changes, func(a *account) { t.requireSameBills(func() { change(a) }) })
 	}
-	for range pick(t.world, 0, 1, 2, 4) {
+	for range pick(t.world, 0, 2, 3, 6) {
 		a := pick(t.world, t.accounts...)
 		change := func() {
 			if t.control.up() {
@@ -25,13 +31,19 @@ func (t *trial) scheduleChanges() {
 			}
 		}
 		t.sometime(func() {
-			// Requests race with the change, and more come as soon as it has to be in force.
-			t.rush(a, between(t.world, 0, 3))
-			t.after(atOnce+2*mostLatency, func() { t.rush(a, 3) })
+			t.raceWith(a)
 			t.after(between(t.world, 0, 2*mostLatency), change)
 		})
 	}
 }
+
+// raceWith sends requests that race with a change, and more as soon as it has to be in force.
+func (t *trial) raceWith(a *account) {
+	t.rush(a, between(t.world, 0, 3))
+	t.after(atOnce+2*mostLatency, func() { t.rush(a, 3) })
+}
+
+func (t *trial) somePlan() string { return pick(t.world, solo, solo, team, team, metered, bulk) }
 
 // busyLimit picks a limit that this trial's traffic is charged to, and that a plan sets.
 func (t *trial) busyLimit() *limit {
@@ -40,7 +52,7 @@ func (t *trial) busyLimit() *limit {
 }
 
 func (t *trial) changePlan(a *account) {
-	plan := pick(t.world, solo, solo, team, team, metered)
+	plan := t.somePlan()
 	t.log("%s moves to %s", a.id, plan)
 	_, err := t.control.admin.UpdateAccount(context.Background(), &adminv1.UpdateAccountRequest{Id: a.id, Plan: plan})
 	t.must(err)
@@ -76,7 +88,22 @@ func (t *trial) renew(a *account) {
 	t.log("%s is renewed", a.id)
 	renewed, err := t.control.admin.RenewAccount(context.Background(), &adminv1.RenewAccountRequest{Id: a.id})
 	t.must(err)
-	a.revise(t.now).anchorUS = renewed.Account.Anchor.AsTime().UnixMicro()
+	next := a.revise(t.now)
+	next.anchorUS = renewed.Account.Anchor.AsTime().UnixMicro()
+	next.renewedUS = next.anchorUS
+	t.followSchedule(a)
+}
+
+// moveAnchor shifts the turns either way, by less than a tenth of a period or by more.
+func (t *trial) moveAnchor(a *account) {
+	shift := between(t.world, 2*time.Millisecond, pick(t.world, 400*time.Millisecond, 4*time.Second)) * pick[time.Duration](t.world, -1, 1)
+	anchorUS := latest(a.standings).anchorUS + shift.Microseconds()
+	t.log("the anchor of %s moves by %v", a.id, shift)
+	_, err := t.control.admin.UpdateAccount(context.Background(), &adminv1.UpdateAccountRequest{Id: a.id, Anchor: timestamppb.New(time.UnixMicro(anchorUS))})
+	t.must(err)
+	t.counts["moved anchors"]++
+	a.revise(t.now).anchorUS = anchorUS
+	t.followSchedule(a)
 }
 
 // revoke spares an account's first key, which has to spend out its cap at the end.
@@ -111,8 +138,10 @@ func (t *trial) editPolicy(a *account) {
 	next, l, plan := latest(t.editions).next(t.now), t.busyLimit(), latest(a.standings).plan
 	next.maximums[planLimit{plan, l}] = someMaximum(t.world, l)
 	next.dearPrice, next.deny = whole(between(t.world, 3, 9)), next.deny != t.chance(0.2)
-	t.log("edition %d gives %s %v %s, prices %s at %v, and has deny %t",
-		next.number, plan, next.maximums[planLimit{plan, l}], l.name, dear, next.dearPrice, next.deny)
+	if t.chance(0.7) {
+		next.priceOverage(t.world)
+	}
+	t.log("the policy becomes edition %d:\n%s", next.number, next.yaml())
 	t.editions = append(t.editions, next)
 	t.control.publish(next.yaml())
 }

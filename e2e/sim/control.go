@@ -33,6 +33,7 @@ type controlPlane struct {
 	random    *rand.ChaCha8
 	server    *server.Server // Nil while it is down.
 	admin     adminv1connect.AdminServiceClient
+	billing   adminv1connect.BillingServiceClient
 	crashes   []time.Duration
 
 	// watches are the long polls that wait for news.
@@ -56,6 +57,7 @@ func (c *controlPlane) install(w *world) {
 	binary.LittleEndian.PutUint64(seed[:], w.seed)
 	*c = controlPlane{w: w, directory: directory, random: rand.NewChaCha8(seed), around: func(work func()) { work() }}
 	c.admin = adminv1connect.NewAdminServiceClient(c, "http://control", connect.WithAcceptCompression("gzip", nil, nil))
+	c.billing = adminv1connect.NewBillingServiceClient(c, "http://control", connect.WithAcceptCompression("gzip", nil, nil))
 	w.must(os.WriteFile(c.policyFile(), []byte(w.policy), 0o600))
 	c.start()
 	c.keepStepping()

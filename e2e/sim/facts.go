@@ -72,32 +72,27 @@ func (p *proxy) reportedBy(settledAt time.Duration) time.Duration {
 
 // periodsOf goes by the response where it names the period, which must be one that held at the time.
 func (t *trial) periodsOf(v *visit, l *limit) (starts []int64) {
-	lengthUS := t.editions[0].periods[l].Microseconds()
-	if lengthUS == 0 {
+	if t.lengthUS(l) == 0 {
 		return []int64{0}
 	}
 	// A proxy's idea of the time is good to a call's round trip, and drifts between calls.
 	slip := 2*(mostLatency+maxStall) + drifted(v.decidedAt-v.horizon+12*time.Second)
 	fromUS, toUS := t.wall(v.horizon-slip).UnixMicro(), t.wall(v.decidedAt+slip).UnixMicro()
+	shownMS, err := strconv.ParseInt(v.header("x-start-"+l.name), 10, 64)
+	shown := func(startUS int64) bool { return err != nil || startUS/1000 == shownMS || startUS/1000+1 == shownMS }
 	for _, s := range v.standings {
-		for startUS := s.anchorUS + floorDivide(fromUS-s.anchorUS, lengthUS)*lengthUS; startUS <= toUS; startUS += lengthUS {
-			if !slices.Contains(starts, startUS) {
+		for _, nameUS := range t.namesBetween(s, l, fromUS, toUS) {
+			// A proxy shows its own name for a period until a current lease gives it the true start.
+			if startUS := t.startMeant(v.account, s, l, nameUS); (shown(startUS) || shown(nameUS)) && !slices.Contains(starts, startUS) {
 				starts = append(starts, startUS)
 			}
 		}
 	}
-	shownMS, err := strconv.ParseInt(v.header("x-start-"+l.name), 10, 64)
-	if err != nil {
-		return starts
-	}
-	starts = slices.DeleteFunc(starts, func(startUS int64) bool { return startUS/1000 != shownMS && startUS/1000+1 != shownMS })
 	if len(starts) == 0 {
 		t.fail("at once: %v came at %v and was counted in the period of %s from %v", v, v.arrivedAt, l.name, time.UnixMilli(shownMS).Sub(t.start))
 	}
 	return starts
 }
-
-func floorDivide(a, b int64) int64 { return (a - (a%b+b)%b) / b }
 
 // drifted is the most by which a proxy's clock can be wrong about a length of time.
 func drifted(length time.Duration) time.Duration { return length*maxDrift/1_000_000 + time.Microsecond }
@@ -106,7 +101,8 @@ func drifted(length time.Duration) time.Duration { return length*maxDrift/1_000_
 func (v *visit) anyTerms(l *limit, holds func([]ceiling) bool) bool {
 	for _, e := range v.editions {
 		for _, s := range v.standings {
-			if holds(ceilings(e, s, v.key, l)) {
+			caps := ceilings(e, s, v.key, l)
+			if caps[0].credited = v.account.creditedUnder(s, l, v.periods[l]); holds(caps) {
 				return true
 			}
 		}

@@ -26,6 +26,7 @@ func (t *trial) heal() {
 	}
 	for _, a := range t.accounts {
 		t.resume(a)
+		t.cancelScheduled(a)
 	}
 	t.await("every request has ended", 20*time.Second, func() bool { return t.running == 0 })
 	t.await("every proxy is in touch", 20*time.Second, func() bool {

@@ -1,14 +1,19 @@
 package sim
 
 import (
+	"context"
+	"math"
 	"strings"
 	"testing"
+	"time"
 
+	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
+	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
 
-// These tests show that the audit can fail. Each plants a bug in the network, by rewriting messages.
+// These tests show that the audit can fail. Each plants a bug by rewriting messages, or sending its own.
 
 type delivery = func(*edgev1.SyncRequest) *edgev1.SyncResponse
 
@@ -125,5 +130,68 @@ func TestCatchesPlantedLateNews(t *testing.T) {
 				change.Account, change.RevokedKey = nil, 0
 			}
 		}
+	})
+}
+
+func TestCatchesPlantedBackdatingOfLateReports(t *testing.T) {
+	catches(t, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+		for _, tally := range report.Tallies {
+			// The ledger takes versions beyond its own for its latest.
+			tally.AccountVersion, tally.PolicyVersion = math.MaxInt64, math.MaxInt64
+		}
+	}, sameLease))
+}
+
+func TestCatchesPlantedPricingOnOldTerms(t *testing.T) {
+	catches(t, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+		for _, tally := range report.Tallies {
+			tally.PolicyVersion = 1
+		}
+	}, sameLease))
+}
+
+// meddler is an admin client that does something more with each immediate change of plan.
+type meddler struct {
+	adminv1connect.AdminServiceClient
+	meddle func(*adminv1.UpdateAccountRequest)
+}
+
+func (m meddler) UpdateAccount(ctx context.Context, request *adminv1.UpdateAccountRequest) (*adminv1.UpdateAccountResponse, error) {
+	if request.Plan != "" && request.At == nil && !request.AtPeriodEnd {
+		m.meddle(request)
+	}
+	return m.AdminServiceClient.UpdateAccount(ctx, request)
+}
+
+func TestCatchesAPlantedReprice(t *testing.T) {
+	t.Run("with the change", func(t *testing.T) {
+		catches(t, "priced once: a change of terms", func(w *world) {
+			w.control.admin = meddler{w.control.admin, func(request *adminv1.UpdateAccountRequest) { request.Reprice = true }}
+		})
+	})
+	// The bills are not being compared at that moment, so only the final audit can tell.
+	t.Run("just after it", func(t *testing.T) {
+		catches(t, "and those terms admitted", func(w *world) {
+			w.control.admin = meddler{w.control.admin, func(request *adminv1.UpdateAccountRequest) {
+				w.after(time.Microsecond, func() {
+					_, err := w.control.admin.UpdateAccount(context.Background(), &adminv1.UpdateAccountRequest{Id: request.Id, Reprice: true})
+					w.must(err)
+				})
+			}}
+		})
+	})
+}
+
+// The usage is on the right terms, but one more unit of it is included.
+func TestCatchesAPlantedGrant(t *testing.T) {
+	catches(t, "has an overage of", func(w *world) {
+		w.after(time.Second, func() {
+			if w.control.up() {
+				_, err := w.control.admin.Grant(context.Background(), &adminv1.GrantRequest{
+					Account: "near0", Limit: units.name, Amount: "1", Reason: "planted", IdempotencyKey: "planted",
+				})
+				w.must(err)
+			}
+		})
 	})
 }

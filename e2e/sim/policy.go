@@ -3,6 +3,7 @@ package sim
 import (
 	"fmt"
 	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -40,6 +41,8 @@ var (
 	knocks  = &limit{name: "knocks", kind: edgev1.Kind_KIND_BUCKET, span: time.Second, local: true, perIP: true}
 
 	limits = []*limit{units, credits, tokens, pings, seats, burst, recent, streams, nearby, knocks}
+	// billedLimits can have a soft cap, and always count per account.
+	billedLimits = []*limit{units, tokens}
 )
 
 const (
@@ -65,10 +68,10 @@ func limitName(id uint64) string {
 	return strconv.FormatUint(id>>48, 16)
 }
 
-// The plans. Solo counts credits and seats for each key, and metered has soft caps.
-const solo, team, metered, vast = "solo", "team", "metered", "vast"
+// The plans. Solo counts credits and seats for each key, and metered and bulk have soft caps.
+const solo, team, metered, bulk, vast = "solo", "team", "metered", "bulk", "vast"
 
-var plans = []string{solo, team, metered, vast}
+var plans = []string{solo, team, metered, bulk, vast}
 
 type prices map[*limit]amount.Amount
 
@@ -103,6 +106,8 @@ type edition struct {
 	periods   map[*limit]time.Duration
 	maximums  map[planLimit]amount.Amount
 	dearPrice amount.Amount
+	// overagePrices are for one unit. They have no entry for a hard cap, or a quota that never resets.
+	overagePrices map[planLimit]amount.Amount
 }
 
 type planLimit struct {
@@ -116,6 +121,17 @@ func (e *edition) next(now time.Duration) *edition {
 	next := *e
 	next.from, next.number, next.maximums = now, e.number+1, maps.Clone(e.maximums)
 	return &next
+}
+
+// priceOverage gives the soft caps new prices. No two plans have the same.
+func (e *edition) priceOverage(w *world) {
+	e.overagePrices = map[planLimit]amount.Amount{}
+	for _, l := range billedLimits {
+		if e.periods[l] > 0 {
+			e.overagePrices[planLimit{metered, l}] = whole(between(w, 5, 9))
+			e.overagePrices[planLimit{bulk, l}] = whole(between(w, 1, 4))
+		}
+	}
 }
 
 func (e *edition) prices(route string) prices {
@@ -134,7 +150,9 @@ func countsPerKey(plan string, l *limit) bool {
 	return l.perKey || plan == solo && (l == credits || l == seats)
 }
 
-func isSoft(plan string, l *limit) bool { return plan == metered && (l == units || l == tokens) }
+func isSoft(plan string, l *limit) bool {
+	return (plan == metered || plan == bulk) && slices.Contains(billedLimits, l)
+}
 
 // editionHeader starts the name of a header that tells the upstream which edition priced a request.
 const editionHeader = "x-edition-"
@@ -144,6 +162,7 @@ func (e *edition) yaml() string {
 	outage := map[bool]string{true: "deny", false: "allow"}[e.deny]
 	fmt.Fprintf(&text, `version: 1
 on_outage: %s
+statement_grace: 1s
 identity: {api_key: {bearer: true}, trusted_header: %s, default_plan: %s}
 upstream: {account_header: %s%d}
 responses:
@@ -205,6 +224,9 @@ func (e *edition) termsYAML(plan string, l *limit) string {
 	}
 	if isSoft(plan, l) {
 		text += ", cap: soft"
+	}
+	if price, priced := e.overagePrices[planLimit{plan, l}]; priced {
+		text += fmt.Sprintf(", overage: {price: %v, per: 1, currency: USD}", price)
 	}
 	return text
 }

@@ -27,6 +27,8 @@ var exercised = []string{
 	"lost races", "lost messages", "repeated messages", "delayed messages", "overtaken batches", "partitions",
 	"killed proxies", "crashed VMs", "control plane crashes", "stranded reservations", "released leases",
 	"changes", "recalls", "refusals by a spent quota", "requests owed no hop", "table_full",
+	"grants", "refunds", "moved anchors", "scheduled changes", "adjustments",
+	"charges known exactly", "charges that outlasted a change", "periods with two prices",
 }
 
 func TestSeeds(t *testing.T) {

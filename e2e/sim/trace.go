@@ -50,6 +50,9 @@ func describeReport(text *strings.Builder, report *edgev1.Report) {
 
 func describeLease(text *strings.Builder, lease *edgev1.Lease) {
 	fmt.Fprintf(text, "held %v used %v", amount.Amount(lease.Held), amount.Amount(lease.Used))
+	if lease.Granted > 0 {
+		fmt.Fprintf(text, " granted %v", amount.Amount(lease.Granted))
+	}
 	if lease.RetryInUs > 0 {
 		fmt.Fprintf(text, " retry in %v", time.Duration(lease.RetryInUs)*time.Microsecond)
 	}

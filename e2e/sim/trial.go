@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
@@ -80,6 +81,11 @@ func newTrial(seed uint64, trace io.Writer) *trial {
 			}
 		}
 	}
+	// One plan includes little or nothing, so that its overage is common.
+	for _, l := range billedLimits {
+		first.maximums[planLimit{metered, l}] = whole(between(dice, 0, 8))
+	}
+	first.priceOverage(dice)
 	t := &trial{editions: []*edition{first}, drainedAt: map[*proxy]time.Duration{}, length: between(dice, 3*time.Second, 8*time.Second)}
 	if dice.chance(0.1) {
 		// Long enough for a silent proxy to lose its leases.
@@ -104,7 +110,7 @@ func someMaximum(w *world, l *limit) amount.Amount {
 
 func (t *trial) populate() {
 	for i := range between(t.world, 1, 2) {
-		a := t.addAccount(fmt.Sprintf("near%d", i), pick(t.world, solo, solo, team, team, metered), 2)
+		a := t.addAccount(fmt.Sprintf("near%d", i), t.somePlan(), 2)
 		t.accounts = append(t.accounts, a)
 	}
 	t.steady = t.addAccount("steady", vast, 1)
@@ -137,6 +143,11 @@ func (t *trial) addAccount(id, plan string, keys int) *account {
 
 func (t *trial) everybody() []*account {
 	return append(append([]*account{t.steady}, t.accounts...), t.guests...)
+}
+
+func (t *trial) accountNamed(id string) *account {
+	all := t.everybody()
+	return all[slices.IndexFunc(all, func(a *account) bool { return a.id == id })]
 }
 
 // sometime runs something at a random moment before the healing.

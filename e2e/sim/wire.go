@@ -86,7 +86,7 @@ func (t *trial) noteSettled(m *message, response *edgev1.SyncResponse) {
 				amount.Amount(answer.Held), t.now + time.Duration(answer.TtlUs)*time.Microsecond,
 			}
 			if report.Kind == edgev1.Kind_KIND_QUOTA {
-				t.readings = append(t.readings, reading{use, report.PeriodStartUs, t.now, amount.Amount(answer.Used)})
+				t.readings = append(t.readings, reading{use, report.PeriodStartUs, t.now, amount.Amount(answer.Used + answer.Granted)})
 			}
 			if batch.Sequence > last {
 				t.spent[use] += amount.Amount(report.Spent)
