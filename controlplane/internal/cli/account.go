@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 
 	"github.com/spf13/cobra"
@@ -17,12 +19,10 @@ func (a *app) accountCommand() *cobra.Command {
 		a.accountCreate(),
 		a.accountUpdate(),
 		a.accountList(),
-		a.remote("show ACCOUNT", "Show an account", func(ctx context.Context, admin client, args []string) error {
-			return a.printAccount(admin.GetAccount(ctx, &adminv1.GetAccountRequest{Id: args[0]}))
-		}),
-		a.remote("renew ACCOUNT", "Start new periods now, at zero", func(ctx context.Context, admin client, args []string) error {
-			return a.printAccount(admin.RenewAccount(ctx, &adminv1.RenewAccountRequest{Id: args[0]}))
-		}),
+		a.accountShow(),
+		a.accountScheduled(),
+		a.accountCancel(),
+		a.accountRenew(),
 		a.remote("suspend ACCOUNT", "Answer an account's calls with 403", func(ctx context.Context, admin client, args []string) error {
 			return a.printAccount(admin.SuspendAccount(ctx, &adminv1.SuspendAccountRequest{Id: args[0]}))
 		}),
@@ -49,25 +49,36 @@ func (a *app) accountCreate() *cobra.Command {
 	return cmd
 }
 
-func (a *app) accountUpdate() *cobra.Command {
-	request := &adminv1.UpdateAccountRequest{}
-	var cmd *cobra.Command
-	cmd = a.remote("update ACCOUNT", "Change an account's plan, anchor, overrides or name", func(ctx context.Context, admin client, args []string) error {
-		if cmd.Flags().Changed("plan") && request.Plan == "" {
-			return errors.New("--plan is empty: name a plan, or leave the flag out to keep the current one")
+func (a *app) accountShow() *cobra.Command {
+	return a.remote("show ACCOUNT", "Show an account", func(ctx context.Context, admin client, args []string) error {
+		if err := a.printAccount(admin.GetAccount(ctx, &adminv1.GetAccountRequest{Id: args[0]})); err != nil || a.json {
+			return err
 		}
-		request.Id = args[0]
-		return a.printAccount(admin.UpdateAccount(ctx, request))
+		return a.noteScheduledChanges(ctx, admin, args[0])
 	})
-	a.planFlag(cmd, &request.Plan, "the new `PLAN`; the period's usage is kept")
-	cmd.Flags().Var(timeFlag{&request.Anchor}, "anchor", "where anchored periods are counted from")
-	overridesFlag(cmd, &request.Overrides)
-	unsetFlag(cmd, &request.UnsetOverrides)
-	cmd.Flags().Func("name", "the new `NAME` for people", func(name string) error {
-		request.Name = &name
-		return nil
+}
+
+func (a *app) accountRenew() *cobra.Command {
+	var given string
+	var cmd *cobra.Command
+	cmd = a.remote("renew ACCOUNT", "Start new periods now, at zero", func(ctx context.Context, admin client, args []string) error {
+		// A script whose payment id came out empty would renew again on every retry.
+		if cmd.Flags().Changed("idempotency-key") && given == "" {
+			return errors.New("--idempotency-key is empty: give a key, or leave the flag out to have one made up")
+		}
+		key := cmp.Or(given, rand.Text())
+		done, err := admin.RenewAccount(ctx, &adminv1.RenewAccountRequest{Id: args[0], IdempotencyKey: key})
+		if given == "" && errors.Is(err, errOlderServer) {
+			// Nothing was renewed, and nobody asked for a key. A failure of this call must not promise a safe retry.
+			return a.printAccount(admin.RenewAccount(ctx, &adminv1.RenewAccountRequest{Id: args[0]}))
+		}
+		if done.GetRepeated() {
+			a.note("Already renewed under idempotency key %s. Nothing changed.", key)
+		}
+		return a.printAccount(done, withRetryAdvice(err, key))
 	})
-	cmd.MarkFlagsOneRequired("plan", "anchor", "set", "unset", "name")
+	cmd.Example = "  allot account renew acme --idempotency-key invoice-2041"
+	idempotencyKeyFlag(cmd, &given)
 	return cmd
 }
 

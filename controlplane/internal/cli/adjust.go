@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"fmt"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
@@ -55,10 +54,8 @@ func (a *app) adjustCommand(name, short, amountUsage string,
 		by.idempotencyKey = cmp.Or(by.idempotencyKey, rand.Text())
 		done, err := call(ctx, admin, args[0], args[1], by)
 		switch {
-		case err != nil && !isRefusal(err):
-			return fmt.Errorf("%w\nTo try again without doing it twice, pass --idempotency-key %s", err, by.idempotencyKey)
 		case err != nil:
-			return err
+			return withRetryAdvice(err, by.idempotencyKey)
 		case done.GetRepeated():
 			return a.say(done, "Already recorded under idempotency key %s. Nothing changed.", by.idempotencyKey)
 		}
@@ -72,7 +69,7 @@ func (a *app) adjustCommand(name, short, amountUsage string,
 	})
 	flags.StringVar(&by.reason, "reason", "", "why, for the audit log")
 	flags.StringVar(&by.key, "key", "", "the `KEY_ID`, for a quota that counts per key")
-	flags.StringVar(&by.idempotencyKey, "idempotency-key", "", "a repeat with the same `TEXT` changes nothing (default random)")
+	idempotencyKeyFlag(cmd, &by.idempotencyKey)
 	require(cmd, "amount", "reason")
 	return cmd
 }

@@ -38,3 +38,48 @@ func TestBillingCommands(t *testing.T) {
 		t.Errorf("serving without a secret: %s", refusal)
 	}
 }
+
+func TestStatementsShowStretches(t *testing.T) {
+	s, p := pricedShell(t)
+	p.Create("acme", "pro")
+	p.Use("acme", "60000")
+	s.lacks(s.ok("statements", "acme"), "PLAN", "USED BEFORE")
+	p.SetTime("2027-01-20 00:00")
+	s.ok("account", "update", "acme", "--plan", "scale")
+	p.Use("acme", "70000")
+	s.has(s.ok("statements", "acme"), "FROM UNTIL LIMIT PLAN INCLUDED USED BEFORE USED OVERAGE",
+		"draft usage 2027-01-10T12:00:00Z 2027-01-20T00:00:00Z units pro 10000 0 60000 50000 1 per 1000 50.00 USD",
+		"draft usage 2027-01-20T00:00:00Z 2027-02-09T12:00:00Z units scale 100000 60000 70000 30000 0.5 per 1000 15.00 USD")
+	s.ok("correct", "acme", "units", "--amount", "-35000", "--reason", "outage")
+	s.has(s.ok("statements", "acme"), "USED CREDITED OVERAGE", "pro 10000 0 60000 5000 45000 1 per 1000 45.00 USD")
+
+	p.WorkAt("2027-02-10 00:00")
+	s.lacks(s.ok("export", "statements"), "stretch_start")
+	s.has(s.ok("export", "statements", "--stretch-columns"), "stretch_start,stretch_end,used_before,credited", ",2027-01-10T12:00:00Z,2027-01-20T00:00:00Z,0,5000")
+}
+
+func TestUsageShowsWhatIsOwedForAQuotaThatHasGone(t *testing.T) {
+	s, p := pricedShell(t)
+	p.Create("acme", "pro")
+	p.Use("acme", "60000")
+	p.UsePolicy(strings.ReplaceAll(pricesPolicy(), "units", "credits"))
+	s.has(s.ok("usage", "acme"), "credits 0 10000", "Owed for the open periods: 50.00 USD")
+}
+
+func TestGrantsAreListedAndRevoked(t *testing.T) {
+	s, p := pricedShell(t)
+	p.Create("acme", "pro")
+	p.Use("acme", "13000")
+	s.ok("grant", "acme", "units", "--amount", "5000", "--reason", "launch week", "--idempotency-key", "ticket-812")
+	s.has(s.ok("usage", "acme"), "USED MAX GRANTED INCLUDED REMAINING", "units 13000 10000 5000 15000 2000 soft 0.00 USD")
+	s.has(s.ok("grants", "list", "acme"), "ticket-812 units 5000 2027-01-10T12:00:00Z 2027-01-10T12:00:00Z ops launch week")
+
+	p.SetTime("2027-01-11 00:00")
+	s.has(s.fails("grants", "revoke", "acme", "ticket-812"), `"reason" not set`)
+	s.has(s.fails("grants", "revoke", "acme", "ticket-813", "--reason", "r"), `no grant under idempotency key "ticket-813"`)
+	revoke := []string{"grants", "revoke", "acme", "ticket-812", "--reason", "meant for another account"}
+	s.has(s.ok(revoke...), "Revoked the grant of 5000 units.")
+	s.has(s.ok(revoke...), "already revoked at 2027-01-11T00:00:00Z. Nothing changed.")
+	s.has(s.ok("grants", "list", "acme"), "REVOKED", "2027-01-11T00:00:00Z ops launch week")
+	s.has(s.ok("usage", "acme"), "units 13000 10000 0 soft 3000 3.00 USD")
+}

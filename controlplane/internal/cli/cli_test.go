@@ -24,7 +24,7 @@ func TestAccountsAndUsage(t *testing.T) {
 	grant := []string{"grant", "acme", "units", "--amount", "2", "--reason", "goodwill", "--idempotency-key", "t1"}
 	s.has(s.ok(grant...), "Recorded")
 	s.has(s.ok(grant...), "Nothing changed")
-	s.has(s.ok("usage", "acme"), "CAP OVERAGE RESETS units 10012.3 10000 2 0 soft 10.3")
+	s.has(s.ok("usage", "acme"), "GRANTED INCLUDED REMAINING CAP OVERAGE OWED RESETS units 10012.3 10000 2 10002 0 soft 10.3 0.00 EUR")
 	s.has(s.ok("audit", "acme", "--last", "1"), "ops quota.grant acme units: 2")
 
 	var usage struct {
@@ -75,7 +75,7 @@ func TestEveryReadingCommandPrintsJSON(t *testing.T) {
 	s.ok("account", "create", "acme", "--plan", "free")
 	for _, command := range []string{
 		"account list", "account show acme", "account export", "key list acme", "usage acme", "history acme --by key,day", "hold list acme",
-		"audit", "policy", "proxy list", "check " + policyFile, "explain /a --policy " + policyFile,
+		"account scheduled", "grants list acme", "audit", "policy", "proxy list", "check " + policyFile, "explain /a --policy " + policyFile,
 	} {
 		args := strings.Fields(command)
 		if text, data := s.ok(args...), s.ok(append(args, "--json")...); text == "" || json.Valid([]byte(text)) || !json.Valid([]byte(data)) {

@@ -16,6 +16,7 @@ import (
 	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 
+	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
 
@@ -61,7 +62,24 @@ func (a *app) admin() (client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return adminv1connect.NewAdminServiceClient(to.http, to.url, to.options), nil
+	return adminClient{
+		client: adminv1connect.NewAdminServiceClient(to.http, to.url, to.options, refuseUnknownFields()),
+		binary: adminv1connect.NewAdminServiceClient(to.http, to.url, to.options),
+	}, nil
+}
+
+// adminClient keeps to protobuf for the calls that carry every account, which JSON would make larger and slower.
+type adminClient struct {
+	client
+	binary client
+}
+
+func (c adminClient) ImportAccounts(ctx context.Context, request *adminv1.ImportAccountsRequest) (*adminv1.ImportAccountsResponse, error) {
+	return c.binary.ImportAccounts(ctx, request)
+}
+
+func (c adminClient) ExportAccounts(ctx context.Context, request *adminv1.ExportAccountsRequest) (*adminv1.ExportAccountsResponse, error) {
+	return c.binary.ExportAccounts(ctx, request)
 }
 
 func (a *app) connect() (connection, error) {
@@ -130,11 +148,13 @@ func (a *app) explainFailure(err error, server string) error {
 	case code == connect.CodeCanceled:
 		return errors.New("interrupted: a change may still have been made")
 	case connect.IsWireError(err):
-		return err
+		return explainUnknownField(err, server)
 	case errors.As(err, &certificate):
 		return fmt.Errorf("%s: %w\nPass the certificate's authority with --ca-file", server, certificate.Err)
 	case errors.As(err, &network) && network.Op == "dial":
 		return fmt.Errorf("cannot reach the control plane at %s: %w\nStart it with allot serve, or set %s to its URL", server, network.Err, serverVariable)
+	case code == connect.CodeUnimplemented:
+		return fmt.Errorf("no answer from a control plane at %s: %s\nCheck its address. If that is right, %w", server, messageOf(err), errOlderServer)
 	}
 	return fmt.Errorf("no answer from a control plane at %s: %s\nCheck that it is running, its port, and http or https", server, messageOf(err))
 }
@@ -148,12 +168,20 @@ func messageOf(err error) string {
 	return err.Error()
 }
 
+// withRetryAdvice names the idempotency key after a failure that may or may not have made the change.
+func withRetryAdvice(err error, idempotencyKey string) error {
+	if err == nil || isRefusal(err) {
+		return err
+	}
+	return fmt.Errorf("%w\nTo try again without doing it twice, pass --idempotency-key %s", err, shellWord(idempotencyKey))
+}
+
 // isRefusal tells an answer that nothing was done from a failure that leaves it open.
 func isRefusal(err error) bool {
 	switch connect.CodeOf(err) {
 	case connect.CodeInvalidArgument, connect.CodeNotFound, connect.CodeAlreadyExists, connect.CodeFailedPrecondition:
 		return true
 	default:
-		return false
+		return errors.Is(err, errOlderServer)
 	}
 }

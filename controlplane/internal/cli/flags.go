@@ -69,11 +69,15 @@ func (f timeFlag) Set(text string) error {
 }
 
 func overridesFlag(cmd *cobra.Command, overrides *map[string]string) {
-	cmd.Flags().Var(maximumsFlag{pairsFlag{overrides}}, "set", "override a maximum, as `LIMIT=MAX`: a number, unlimited, or 0 for none (repeatable)")
+	cmd.Flags().Var(maximumsFlag{pairsFlag{overrides}}, "set", "override a maximum, as `LIMIT=MAX`: a number, unlimited, or 0 to refuse every call that uses the limit (repeatable)")
 }
 
 func unsetFlag(cmd *cobra.Command, limits *[]string) {
 	cmd.Flags().StringArrayVar(limits, "unset", nil, "remove the override of this `LIMIT` (repeatable)")
+}
+
+func idempotencyKeyFlag(cmd *cobra.Command, key *string) {
+	cmd.Flags().StringVar(key, "idempotency-key", "", "a repeat with the same `TEXT` changes nothing (default random)")
 }
 
 func (a *app) planFlag(cmd *cobra.Command, plan *string, usage string) {

@@ -38,12 +38,17 @@ func (a *app) accountImport() *cobra.Command {
 		if done.UsageSkipped > 0 {
 			a.note("Left out %s of usage from a period that has ended. Give current usage an as_of column.", counted(done.UsageSkipped, "figure"))
 		}
+		a.noteIgnoredUsage(args[0], done)
+		var ignored string
+		if done.UsageIgnored > 0 {
+			ignored = "; " + counted(done.UsageIgnored, "figure") + " of usage ignored"
+		}
 		outcome := "Imported"
 		if dryRun {
 			outcome = "Dry run, so nothing changed. Would import"
 		}
-		return a.say(done, "%s %s: %d new, %d updated, %d unchanged; %s.", outcome, counted(len(file.Accounts), "account"),
-			done.AccountsCreated, done.AccountsUpdated, done.AccountsUnchanged, counted(done.KeysCreated, "new key"))
+		return a.say(done, "%s %s: %d new, %d updated, %d unchanged; %s%s.", outcome, counted(len(file.Accounts), "account"),
+			done.AccountsCreated, done.AccountsUpdated, done.AccountsUnchanged, counted(done.KeysCreated, "new key"), ignored)
 	})
 	cmd.Long = cmd.Short + `.
 

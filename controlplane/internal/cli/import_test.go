@@ -89,3 +89,37 @@ func TestLongListsAreReadToTheEnd(t *testing.T) {
 		}
 	}
 }
+
+func TestAnImportSaysWhichFiguresItIgnored(t *testing.T) {
+	s, _ := pricedShell(t)
+	load := func(rows string) (summary, notes string) {
+		s.stdin = "account,plan,used.units,key,key_used.units\n" + rows
+		return s.notes("account", "import", "-")
+	}
+	load("acme ltd,pro,60000,,\nkeyed,keyed,400,first-secret,\nboth,pro,900,second-secret,700\nsame,keyed,300,third-secret,300\n")
+	const lower = "acme ltd,pro,59998.766,,\nkeyed,keyed,150,first-secret,\nboth,pro,500,second-secret,400\nsame,keyed,100,third-secret,100\n"
+	summary, notes := load(lower)
+	s.has(summary, "4 unchanged; 0 new keys; 6 figures of usage ignored.")
+	s.has(notes, `-: row 2: ignored 59998.766 units used, since account "acme ltd" already has 60000`, "allot correct 'acme ltd' units --amount -1.234 --reason")
+
+	s.followAdvice(notes, 5)
+	for account, want := range map[string]string{"acme ltd": "units 59998.766 10000", "keyed": " 150 500", "both": "units 500 10000", "same": " 100 500"} {
+		s.has(s.ok("usage", account), want)
+	}
+	summary, notes = load(lower)
+	s.lacks(summary+notes, "ignored")
+}
+
+func TestAnImportCountsTheIgnoredFiguresThatItDoesNotName(t *testing.T) {
+	s, _ := pricedShell(t)
+	var notes string
+	for _, used := range []int{9, 5} {
+		s.stdin = "account,plan,used.units\n"
+		for i := range 102 {
+			s.stdin += fmt.Sprintf("a%d,free,%d\n", i, used)
+		}
+		_, notes = s.notes("account", "import", "-")
+	}
+	s.has(notes, "Ignored 2 more figures")
+	s.followAdvice(notes, 100)
+}

@@ -18,6 +18,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/allotproxy/allot/controlplane/internal/policy"
+	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
 // table is rows of cells. A first row of capitals is its heading.
@@ -29,12 +30,17 @@ func (t *table) add(cells ...string) { *t = append(*t, cells) }
 func (t table) withoutUnused(headings ...string) table {
 	for _, heading := range headings {
 		at := slices.Index(t[0], heading)
-		if slices.ContainsFunc(t[1:], func(row []string) bool { return row[at] != "" && row[at] != "0" }) {
-			continue
+		if !slices.ContainsFunc(t[1:], func(row []string) bool { return row[at] != "" && row[at] != "0" }) {
+			t = t.without(heading)
 		}
-		for i, row := range t {
-			t[i] = slices.Delete(row, at, at+1)
-		}
+	}
+	return t
+}
+
+func (t table) without(heading string) table {
+	at := slices.Index(t[0], heading)
+	for i, row := range t {
+		t[i] = slices.Delete(row, at, at+1)
 	}
 	return t
 }
@@ -137,6 +143,10 @@ func pairsCell(pairs map[string]string) string {
 		cells = append(cells, name+"="+pairs[name])
 	}
 	return strings.Join(cells, " ")
+}
+
+func moneyCell(amounts []*adminv1.Money) string {
+	return strings.Join(namesOf(amounts, func(m *adminv1.Money) string { return m.Amount + " " + m.Currency }), " + ")
 }
 
 func numberCell[N int | int32 | int64](n N) string { return strconv.FormatInt(int64(n), 10) }

@@ -56,6 +56,7 @@ func (a *app) newRoot() *cobra.Command {
 		a.historyCommand(),
 		a.holdCommand(),
 		a.grantCommand(),
+		a.grantsCommand(),
 		a.correctCommand(),
 		a.statementsCommand(),
 		a.exportCommand(),

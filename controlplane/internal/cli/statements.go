@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"os"
@@ -21,32 +22,15 @@ func (a *app) remoteBilling(use, short string, run func(ctx context.Context, bil
 		if err != nil {
 			return err
 		}
-		return run(ctx, adminv1connect.NewBillingServiceClient(to.http, to.url, to.options), args)
+		return run(ctx, adminv1connect.NewBillingServiceClient(to.http, to.url, to.options, refuseUnknownFields()), args)
 	})
-}
-
-// newest reads pages until it has `last` entries, or all of them for 0.
-func newest[T any](last uint, read func(size int32, token string) (entries []T, next string, err error)) (all []T, err error) {
-	for token := ""; ; {
-		size := int32(largestPage)
-		if last > 0 {
-			size = int32(min(last-uint(len(all)), largestPage))
-		}
-		var entries []T
-		if entries, token, err = read(size, token); err != nil {
-			return nil, err
-		}
-		if all = append(all, entries...); token == "" || uint(len(all)) == last {
-			return all, nil
-		}
-	}
 }
 
 func (a *app) statementsCommand() *cobra.Command {
 	var last uint
 	cmd := a.remoteBilling("statements ACCOUNT", "Show an account's drafts and final statements, newest first", func(ctx context.Context, billing billingClient, args []string) (err error) {
 		all := &adminv1.ListStatementsResponse{}
-		all.Statements, err = newest(last, func(size int32, token string) ([]*adminv1.Statement, string, error) {
+		all.Statements, err = readPages(last, func(size int32, token string) ([]*adminv1.Statement, string, error) {
 			page, err := billing.ListStatements(ctx, &adminv1.ListStatementsRequest{Account: args[0], PageSize: size, PageToken: token})
 			all.Drafts = append(all.Drafts, page.GetDrafts()...)
 			return page.GetStatements(), page.GetNextPageToken(), err
@@ -60,8 +44,13 @@ func (a *app) statementsCommand() *cobra.Command {
 	return cmd
 }
 
+// statementTable gives each line the times of its stretch, where its period has several.
 func statementTable(statements []*adminv1.Statement) table {
-	rows := table{{"STATEMENT", "KIND", "FROM", "UNTIL", "LIMIT", "KEY", "INCLUDED", "USED", "INTERNAL", "OVERAGE", "UNIT PRICE", "AMOUNT"}}
+	rows := table{{
+		"STATEMENT", "KIND", "FROM", "UNTIL", "LIMIT", "KEY", "PLAN", "INCLUDED",
+		"USED BEFORE", "USED", "INTERNAL", "CREDITED", "OVERAGE", "UNIT PRICE", "AMOUNT",
+	}}
+	stretched := false
 	for _, statement := range statements {
 		number := "draft"
 		if statement.Number != 0 {
@@ -72,10 +61,17 @@ func statementTable(statements []*adminv1.Statement) table {
 			if l.Currency != "" {
 				price, amount = l.UnitPrice+" per "+l.Per, l.Amount+" "+l.Currency
 			}
-			rows.add(number, l.Kind, timeCell(l.PeriodStart), timeCell(l.PeriodEnd), l.Limit, l.KeyId, l.Included, l.Used, l.Internal, l.Overage, price, amount)
+			stretch := l.GetStretch()
+			stretched = stretched || stretch != nil
+			from, until := cmp.Or(stretch.GetStart(), l.PeriodStart), cmp.Or(stretch.GetEnd(), l.PeriodEnd)
+			rows.add(number, l.Kind, timeCell(from), timeCell(until), l.Limit, l.KeyId, l.Plan, l.Included,
+				stretch.GetUsedBefore(), l.Used, l.Internal, stretch.GetCredited(), l.Overage, price, amount)
 		}
 	}
-	return rows.withoutUnused("KEY", "INTERNAL")
+	if !stretched {
+		rows = rows.without("PLAN")
+	}
+	return rows.withoutUnused("KEY", "USED BEFORE", "INTERNAL", "CREDITED")
 }
 
 func (a *app) exportCommand() *cobra.Command {
@@ -90,6 +86,7 @@ func (a *app) exportCommand() *cobra.Command {
 	flags.StringVar(&statements.Account, "account", "", "keep one `ACCOUNT`")
 	flags.Var(timeFlag{&statements.Since}, "since", "keep those that turned final at or after this time")
 	flags.Var(timeFlag{&statements.Until}, "until", "keep those that turned final before this time")
+	flags.BoolVar(&statements.StretchColumns, "stretch-columns", false, "add stretch_start, stretch_end, used_before and credited to a CSV file")
 
 	usageCmd := a.billingExport("usage", "Write metered usage by account, hour, limit, key and route",
 		func(ctx context.Context, billing billingClient, format, token string) (exportPage, error) {

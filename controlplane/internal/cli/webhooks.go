@@ -14,7 +14,7 @@ func (a *app) webhooksCommand() *cobra.Command {
 	var last uint
 	var state string
 	cmd := a.remoteBilling("webhooks [ACCOUNT]", "Show webhooks and how their delivery has gone, newest first", func(ctx context.Context, billing billingClient, args []string) error {
-		deliveries, err := newest(last, func(size int32, token string) ([]*adminv1.Delivery, string, error) {
+		deliveries, err := readPages(last, func(size int32, token string) ([]*adminv1.Delivery, string, error) {
 			page, err := billing.ListDeliveries(ctx, &adminv1.ListDeliveriesRequest{Account: optionalArg(args, 0), State: state, PageSize: size, PageToken: token})
 			return page.GetDeliveries(), page.GetNextPageToken(), err
 		})
