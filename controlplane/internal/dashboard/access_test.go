@@ -17,8 +17,8 @@ import (
 )
 
 var (
-	adminPages = []string{"/near", "/plans", "/proxies", "/account?id=acme", "/account/statements.csv?id=acme"}
-	adminForms = []string{"plan", "set", "unset", "key", "revoke", "link"}
+	adminPages = []string{"/near", "/plans", "/proxies", "/account?id=acme", "/account/statements.csv?id=acme", "/account/change?id=acme&kind=plan&plan=scale"}
+	adminForms = []string{"plan", "set", "unset", "cancel", "key", "revoke", "link"}
 )
 
 func link(t *testing.T, p *planetest.Plane, account string) string {

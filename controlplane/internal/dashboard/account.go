@@ -24,6 +24,8 @@ type usageView struct {
 	History *historyView
 	// ShowAll is the address of the page with every key on it, if some are left out.
 	ShowAll string
+	// Total is what the open periods have come to, unless one meter already says that.
+	Total string
 }
 
 func (d *Dashboard) usageView(v *visit, path string, usage ledger.Usage, keys []ledger.Key, f figures) (view usageView, err error) {
@@ -31,6 +33,9 @@ func (d *Dashboard) usageView(v *visit, path string, usage ledger.Usage, keys []
 	view.Usage = usage
 	if view.Views, hidden = meterViews(usage, f, d.Ledger.Now(), v.query("keys") == "all"); hidden > 0 {
 		view.ShowAll = v.with(path, "keys", "all")
+	}
+	if total := moneyText(usage.Owed); !slices.ContainsFunc(view.Views, func(m meterView) bool { return m.Cost == total }) {
+		view.Total = total
 	}
 	view.History, err = d.history(v, path, usage, keys, f)
 	return view, err
@@ -45,6 +50,7 @@ type accountView struct {
 	MoreKeys    string
 	Statements  []*adminv1.Statement
 	Older       string
+	Scheduled   []ledger.ScheduledChange
 	Changes     []ledger.AuditEvent
 }
 
@@ -79,6 +85,9 @@ func (d *Dashboard) accountPage(v *visit, status int, last outcome) error {
 	}
 	if view.Statements = slices.Concat(statements.Drafts, statements.Statements); statements.NextPageToken != "" {
 		view.Older = v.with("/account", "older", statements.NextPageToken)
+	}
+	if view.Scheduled, err = d.scheduledChanges(v, id); err != nil {
+		return err
 	}
 	if view.Changes, _, err = d.Ledger.Audit(v.Context(), id, 0, changesShown); err != nil {
 		return err

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
-	"github.com/allotproxy/allot/controlplane/internal/policy"
 	"github.com/allotproxy/allot/shared/render"
 )
 
@@ -25,10 +24,13 @@ type outcome struct {
 
 // notices are chosen by name, so that no address can put words of its own on a page.
 var notices = map[string]string{
-	"plan":   "The plan is changed. This period's usage is kept.",
-	"set":    "The override is set.",
-	"unset":  "The override is removed.",
-	"revoke": "The key is revoked.",
+	changePlan:    "The plan is changed. This period's usage is kept, and so is what was owed for it.",
+	setOverride:   "The override is set.",
+	unsetOverride: "The override is removed.",
+	"repriced":    "The change is made, and the open periods are priced on the new terms.",
+	"scheduled":   "The change is scheduled.",
+	"cancel":      "The scheduled change is removed.",
+	"revoke":      "The key is revoked.",
 }
 
 // action serves a form of an account's page.
@@ -38,12 +40,9 @@ func (d *Dashboard) action(change func(v *visit, account string) (outcome, error
 			return err
 		}
 		made, err := change(v, v.query("id"))
-		if refusal, refused := problemOf(err); refused {
-			return d.accountPage(v, refusal.status, outcome{Error: refusal.message})
-		}
 		switch {
 		case err != nil:
-			return err
+			return d.showRefusal(v, err)
 		case made.Secret != "":
 			return d.accountPage(v, http.StatusOK, made)
 		}
@@ -51,28 +50,12 @@ func (d *Dashboard) action(change func(v *visit, account string) (outcome, error
 	})
 }
 
-func (d *Dashboard) edit(v *visit, account, done string, edit ledger.AccountEdit) (outcome, error) {
-	_, err := d.Ledger.UpdateAccount(v.Context(), actor, account, edit)
-	return outcome{done: done}, err
-}
-
-func (d *Dashboard) changePlan(v *visit, account string) (outcome, error) {
-	if v.PostFormValue("plan") == "" {
-		return outcome{}, problem{http.StatusBadRequest, "the plan is missing"}
+// showRefusal puts a visitor's mistake on the account's page, and passes any other error on.
+func (d *Dashboard) showRefusal(v *visit, err error) error {
+	if refusal, refused := problemOf(err); refused {
+		return d.accountPage(v, refusal.status, outcome{Error: refusal.message})
 	}
-	return d.edit(v, account, "plan", ledger.AccountEdit{Plan: v.PostFormValue("plan")})
-}
-
-func (d *Dashboard) setOverride(v *visit, account string) (outcome, error) {
-	most, err := policy.ParseMax(v.PostFormValue("max"))
-	if err != nil {
-		return outcome{}, problem{http.StatusBadRequest, "the maximum: " + err.Error()}
-	}
-	return d.edit(v, account, "set", ledger.AccountEdit{Set: ledger.Overrides{v.PostFormValue("limit"): most}})
-}
-
-func (d *Dashboard) unsetOverride(v *visit, account string) (outcome, error) {
-	return d.edit(v, account, "unset", ledger.AccountEdit{Unset: []string{v.PostFormValue("limit")}})
+	return err
 }
 
 func (d *Dashboard) createKey(v *visit, account string) (outcome, error) {

@@ -20,6 +20,7 @@ var formats = template.FuncMap{
 	"count":   func(n int64) string { return grouped(strconv.FormatInt(n, 10)) },
 	"keyID":   render.KeyID,
 	"date":    func(us int64) string { return utc(us).Format("2 Jan 2006") },
+	"moment":  func(us int64) string { return momentText(utc(us)) },
 	"maximum": maximum,
 	"price":   priceText,
 	"period":  periodText,

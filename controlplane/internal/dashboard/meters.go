@@ -79,6 +79,13 @@ func newMeterView(m ledger.Meter, f figures, now time.Time) meterView {
 	case m.Cap.Soft:
 		view.Mode = "Soft cap"
 	}
+	// Overage from earlier terms is still owed, even if the limit is no longer in the plan.
+	if m.Cap.Soft && m.Cap.Max != terms.Unlimited || m.Overage != 0 {
+		view.Overage, view.Cost = f.used(m.Overage), moneyText(m.Owed)
+	}
+	if view.Price = furtherPrice(m); view.Price != "" {
+		view.Cost = cmp.Or(view.Cost, moneyText([]balance.Money{m.Price.Charge(0)}))
+	}
 	switch {
 	case m.Cap.Max == 0 && !m.Cap.Soft:
 		view.Absent = "Not in this plan"
@@ -89,7 +96,7 @@ func newMeterView(m ledger.Meter, f figures, now time.Time) meterView {
 	case m.Unknown:
 		view.Absent = "Not counted"
 		return view
-	case m.Cap.Max > 0:
+	case m.Allowance() > 0:
 		view.Allowance, view.Left, view.Gauge = f.left(m.Allowance()), f.left(m.Remaining()), new(newGauge(m.Percent()))
 	}
 	if m.Internal != 0 {
@@ -98,18 +105,19 @@ func newMeterView(m ledger.Meter, f figures, now time.Time) meterView {
 	if m.Granted != 0 {
 		view.Granted = f.left(m.Granted)
 	}
-	if m.Cap.Soft && m.Cap.Max != terms.Unlimited || m.Overage != 0 {
-		view.Overage, view.Cost = f.used(m.Overage), moneyText(m.Owed)
-	}
-	if price := m.Price; price.Currency != "" && m.Cap.Max != terms.Unlimited {
-		view.Price = priceText(price.Amount.String(), price.Per.String(), price.Currency)
-		view.Cost = cmp.Or(view.Cost, moneyText([]balance.Money{price.Charge(0)}))
-	}
 	if reset := utc(m.ResetUS); reset.After(now) {
 		view.ResetWord = map[edgev1.Kind]string{edgev1.Kind_KIND_BUCKET: "Full again", edgev1.Kind_KIND_WINDOW: "Eases"}[m.Limit.Kind]
 		view.ResetWord, view.ResetIn, view.ResetAt = cmp.Or(view.ResetWord, "Resets"), roughly(reset.Sub(now)), momentText(reset)
 	}
 	return view
+}
+
+// furtherPrice is that of overage from now on, or empty if there can be none.
+func furtherPrice(m ledger.Meter) string {
+	if m.Price.Currency == "" || m.Cap.Max == terms.Unlimited {
+		return ""
+	}
+	return priceText(m.Price.Amount.String(), m.Price.Per.String(), m.Price.Currency)
 }
 
 func moneyText(amounts []balance.Money) string {
