@@ -32,6 +32,7 @@ var policies = []struct {
 		{"A stream is passed on as it comes, and holds its reservation", streamInProgress},
 		{"A stream that is cut short costs its reservation", streamCutShort},
 	}},
+	{"changes", "testdata/changes.yaml", nil},
 	{"features", featuresPolicy, featureScenarios},
 }
 

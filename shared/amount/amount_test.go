@@ -1,7 +1,6 @@
 package amount_test
 
 import (
-	"flag"
 	"math"
 	"math/big"
 	"strings"
@@ -9,11 +8,9 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/internal/seeded"
 	"github.com/allotproxy/allot/shared/amount"
 )
-
-// -rapid.seed still overrides this.
-func init() { _ = flag.Set("rapid.seed", "1") }
 
 func TestParse(t *testing.T) {
 	for text, want := range map[string]amount.Amount{
@@ -54,7 +51,7 @@ func TestTenTenthsAreOne(t *testing.T) {
 var amounts = rapid.Map(rapid.Int64Range(-math.MaxInt64, math.MaxInt64), func(n int64) amount.Amount { return amount.Amount(n) })
 
 func TestStringIsTheShortestExactDecimal(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		a := amounts.Draw(t, "amount")
 		want := strings.TrimSuffix(strings.TrimRight(big.NewRat(int64(a), int64(amount.One)).FloatString(6), "0"), ".")
 		if back, err := amount.Parse(a.String()); a.String() != want || back != a || err != nil {
@@ -87,7 +84,7 @@ func TestPlusSaturates(t *testing.T) {
 			t.Errorf("%d + %d = %d", test[0], test[1], got)
 		}
 	}
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		a, b := amounts.Draw(t, "a"), amounts.Draw(t, "b")
 		if got, want := a.Plus(b), clamp(new(big.Int).Add(big.NewInt(int64(a)), big.NewInt(int64(b)))); int64(got) != want {
 			t.Fatalf("got %d, want %d", got, want)
@@ -96,7 +93,7 @@ func TestPlusSaturates(t *testing.T) {
 }
 
 func TestMulDivAgreesWithBigIntegers(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		a, b, c := rapid.Int64Min(0).Draw(t, "a"), rapid.Int64Min(0).Draw(t, "b"), rapid.Int64Min(1).Draw(t, "c")
 		floor, rest := new(big.Int).QuoRem(new(big.Int).Mul(big.NewInt(a), big.NewInt(b)), big.NewInt(c), new(big.Int))
 		ceil := new(big.Int).Add(floor, big.NewInt(int64(rest.Sign())))

@@ -1,19 +1,16 @@
 package period_test
 
 import (
-	"flag"
 	"math"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/period"
 )
-
-// -rapid.seed still overrides this.
-func init() { _ = flag.Set("rapid.seed", "1") }
 
 const day = 24 * time.Hour
 
@@ -105,7 +102,7 @@ func TestAtAgreesWithWalkingTheCalendar(t *testing.T) {
 		month := time.Month(rapid.IntRange(1, 12).Draw(t, "month"))
 		return time.Date(rapid.IntRange(1968, 2101).Draw(t, "year"), month, day, rapid.IntRange(0, 23).Draw(t, "hour"), 0, 0, 0, time.UTC)
 	})
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		anchor, hour := hours.Draw(t, "anchor"), hours.Draw(t, "now")
 		now := hour.UnixMicro() + rapid.Int64Range(0, time.Hour.Microseconds()-1).Draw(t, "within the hour")
 		span := rapid.Int64Range(1, 1000).Draw(t, "span") * time.Hour.Microseconds()

@@ -1,7 +1,6 @@
 package pricing
 
 import (
-	"flag"
 	"net/url"
 	"path"
 	"slices"
@@ -10,11 +9,10 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/internal/seeded"
+
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
-
-// -rapid.seed still overrides this.
-func init() { _ = flag.Set("rapid.seed", "1") }
 
 func shop() *edgev1.Policy {
 	remove := newRoute("DELETE /v1/watches/{id}", costs(literal("1")))
@@ -198,7 +196,7 @@ func checkNeverCheaper(t rapid.TB, book *Book, target string) {
 
 func TestNoSpellingOfAPathIsCheaper(t *testing.T) {
 	book := newBook(t, shop())
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		slash := rapid.SampledFrom([]string{"/", "/", "/", "//", "/./", "%2f", "%252F", `\`, "%5C", ";a/", "/a/../", "/;/"})
 		for range 50 {
 			var target string

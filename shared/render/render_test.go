@@ -2,7 +2,6 @@ package render_test
 
 import (
 	"encoding/json"
-	"flag"
 	"math"
 	"slices"
 	"strings"
@@ -11,13 +10,11 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/render"
 )
-
-// -rapid.seed still overrides this.
-func init() { _ = flag.Set("rapid.seed", "1") }
 
 // What policy files render is tested with the loader, in controlplane/internal/policy.
 
@@ -118,7 +115,7 @@ func TestAnyFactsGiveJSONAndCleanHeaders(t *testing.T) {
 			StartUS: figures.Draw(t, "start"), ResetUS: figures.Draw(t, "reset"),
 		}
 	})
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		notation := edgev1.Notation(rapid.Int32Range(0, 9).Draw(t, "notation"))
 		set := &edgev1.HeaderSet{Limits: []uint32{0, 1}, Pick: edgev1.Pick(rapid.Int32Range(0, 3).Draw(t, "pick"))}
 		body := template(&edgev1.TemplatePart{Literal: `["`})

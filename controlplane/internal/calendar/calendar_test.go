@@ -6,6 +6,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/period"
 )
@@ -79,7 +80,7 @@ func TestANewCycleMovesTheEnd(t *testing.T) {
 // the name that an up-to-date proxy uses means the period that holds the moment.
 func TestPeriodsNeverOverlap(t *testing.T) {
 	cycles := []Cycle{daily, monthly, anchoredMonth, cycle(edgev1.Cycle_CYCLE_WEEK), {Kind: int32(edgev1.Cycle_CYCLE_ANCHORED_SPAN), SpanUS: 30 * dayUS}}
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		type use struct {
 			nameUS, accountVersion, policyVersion, atUS int64
 			open                                        period.Period

@@ -1,13 +1,13 @@
 package ledger
 
 import (
-	"flag"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
@@ -15,10 +15,7 @@ import (
 // Proxies spend only what they are lent, while their batches are repeated and
 // delayed and the account moves between a pooled and a per-key plan.
 func TestLeasesAddUpWhateverHappens(t *testing.T) {
-	if seed := flag.Lookup("rapid.seed"); seed.Value.String() == "0" {
-		_ = seed.Value.Set("1")
-	}
-	rapid.Check(t, func(r *rapid.T) {
+	seeded.Check(t, func(r *rapid.T) {
 		w := newWorld(t, store.Memory)
 		defer w.DB.Close()
 		acme := w.create("acme", "free")

@@ -3,6 +3,7 @@ package planetest
 import (
 	"bytes"
 	"cmp"
+	"crypto/sha256"
 	"fmt"
 	"io"
 	"net/http"
@@ -79,14 +80,35 @@ func (p *Plane) ReportAs(proxy string, batches ...*edgev1.Batch) {
 		batch.Sequence = p.batches.Add(1)
 	}
 	for some := range slices.Chunk(batches, 500) {
-		body := Must((&edgev1.SyncRequest{Proxy: &edgev1.Proxy{Id: proxy, Name: "edge-fra-1"}, Batches: some}).MarshalVT())
-		request := Must(http.NewRequestWithContext(p.tb.Context(), http.MethodPost, "/allot.edge.v1.EdgeService/Sync", bytes.NewReader(body)))
-		request.Header.Set("Content-Type", "application/proto")
-		response, err := caller{p, edgeToken}.Do(request)
-		Check(p.tb, err)
-		if response.StatusCode != http.StatusOK {
-			p.tb.Fatalf("Sync: %s", Must(io.ReadAll(response.Body)))
-		}
-		response.Body.Close()
+		p.callEdge("Sync", &edgev1.SyncRequest{Proxy: &edgev1.Proxy{Id: proxy, Name: "edge-fra-1"}, Batches: some}, &edgev1.SyncResponse{})
 	}
+}
+
+// Known is what a proxy would now learn about a key's account, with the policy's version.
+func (p *Plane) Known(secret string) (account *edgev1.Account, policyVersion int64) {
+	var found edgev1.SyncResponse
+	var news edgev1.WatchResponse
+	proxy, hash := &edgev1.Proxy{Id: "3f9c1a7e", Name: "edge-fra-1"}, sha256.Sum256([]byte(secret))
+	p.callEdge("Sync", &edgev1.SyncRequest{Proxy: proxy, Lookups: []*edgev1.Lookup{{KeyHash: hash[:]}}}, &found)
+	p.callEdge("Watch", &edgev1.WatchRequest{Proxy: proxy}, &news)
+	return found.Callers[0].Account, news.PolicyVersion
+}
+
+type edgeMessage interface {
+	MarshalVT() ([]byte, error)
+	UnmarshalVT([]byte) error
+}
+
+func (p *Plane) callEdge(method string, message, answer edgeMessage) {
+	body := bytes.NewReader(Must(message.MarshalVT()))
+	request := Must(http.NewRequestWithContext(p.tb.Context(), http.MethodPost, "/allot.edge.v1.EdgeService/"+method, body))
+	request.Header.Set("Content-Type", "application/proto")
+	response, err := caller{p, edgeToken}.Do(request)
+	Check(p.tb, err)
+	defer response.Body.Close()
+	content := Must(io.ReadAll(response.Body))
+	if response.StatusCode != http.StatusOK {
+		p.tb.Fatalf("%s: %s", method, content)
+	}
+	Check(p.tb, answer.UnmarshalVT(content))
 }

@@ -9,16 +9,15 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/allotproxy/allot/controlplane/internal/lend"
+	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
 
-// TestMain seeds the properties. -rapid.seed and -rapid.checks still override it.
+// TestMain makes the histories longer than rapid would. -rapid.steps still overrides it.
 func TestMain(m *testing.M) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.steps": "60", "rapid.nofailfile": "true"} {
-		if err := flag.Set(name, value); err != nil {
-			panic(err)
-		}
+	if err := flag.Set("rapid.steps", "60"); err != nil {
+		panic(err)
 	}
 	os.Exit(m.Run())
 }
@@ -103,7 +102,7 @@ func (p *proxy) openBatch(t *rapid.T, r *rig) Request {
 func TestNoIntervalPassesTheLimit(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start newRig) {
 		t.Helper()
-		rapid.Check(t, func(t *rapid.T) {
+		seeded.Check(t, func(t *rapid.T) {
 			r := start(t, drawLimit(t))
 			truth := oracle{limit: r.counter}
 			fleet := []*proxy{{name: "a"}, {name: "b"}, {name: "c"}}
@@ -159,7 +158,7 @@ func TestNoIntervalPassesTheLimit(t *testing.T) {
 
 // With prompt reports and recalls, leases cost nothing: the fleet decides as one limiter would.
 func TestAllOfTheLimitCanBeSpent(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		r := memoryRig(t, drawLimit(t))
 		truth := oracle{limit: r.counter}
 		names := []string{"a", "b", "c"}

@@ -3,7 +3,6 @@ package transcript
 import (
 	"bytes"
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -16,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tidwall/gjson"
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/allotproxy/allot/e2e/internal/demoapi"
@@ -194,12 +194,10 @@ func (p *player) ledger(t *testing.T, words []string) error {
 		}
 		text, err := protojson.MarshalOptions{UseProtoNames: true, EmitDefaultValues: true}.Marshal(counter)
 		harness.Must(t, err)
-		var fields map[string]string
-		harness.Must(t, json.Unmarshal(text, &fields))
 		differs := func(pair string) bool {
 			name, pattern, _ := strings.Cut(pair, "=")
-			value, present := fields[name]
-			return !present || !(captures{}).text(pattern, value)
+			value := gjson.GetBytes(text, name)
+			return !value.Exists() || !(captures{}).text(pattern, value.String())
 		}
 		if !slices.ContainsFunc(words[2:], differs) {
 			return nil

@@ -1,7 +1,6 @@
 package eval
 
 import (
-	"flag"
 	"math/big"
 	"strconv"
 	"strings"
@@ -9,12 +8,10 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/internal/field"
 )
-
-// -rapid.seed still overrides this.
-func init() { _ = flag.Set("rapid.seed", "1") }
 
 // twin draws an expression and works it out with math/big. A nil value is a division by zero.
 type twin struct {
@@ -118,7 +115,7 @@ func agreesWithMathBig(t *rapid.T) {
 }
 
 func TestCostAgreesWithMathBig(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		for range 30 {
 			agreesWithMathBig(t)
 		}

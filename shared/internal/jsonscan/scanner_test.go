@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"flag"
 	"slices"
 	"strings"
 	"testing"
@@ -12,12 +11,10 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/internal/field"
 )
-
-// -rapid.seed still overrides this.
-func init() { _ = flag.Set("rapid.seed", "1") }
 
 var paths = [][]*edgev1.Step{{}, {{Key: "a"}}, {{Key: "a"}, {Key: "é"}}, {{Key: "a"}, {Index: 1}}, {{Index: 0}, {Key: "a"}}}
 
@@ -111,7 +108,7 @@ func TestEveryPrefixInEveryPieceSize(t *testing.T) {
 
 func TestTokensInAnyOrder(t *testing.T) {
 	token := rapid.SampledFrom(strings.Fields(`{ } [ ] , : "a" "a": "é": {"a": [1, 1] 0} -1.5 true null "\u00e9"`))
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		for range 100 {
 			document := strings.Join(rapid.SliceOfN(token, 1, 6).Draw(t, "tokens"), rapid.SampledFrom([]string{"", " "}).Draw(t, "gap"))
 			agreesWithEncodingJSON(t, []byte(document), rapid.IntRange(1, 20).Draw(t, "piece"))

@@ -3,16 +3,14 @@ package ratio
 import (
 	"encoding/json"
 	"errors"
-	"flag"
 	"math/big"
 	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
-)
 
-// -rapid.seed still overrides this.
-func init() { _ = flag.Set("rapid.seed", "1") }
+	"github.com/allotproxy/allot/internal/seeded"
+)
 
 func (a wide) big() *big.Int {
 	high := new(big.Int).SetUint64(a.high)
@@ -49,7 +47,7 @@ func floor(exact *big.Rat) *big.Rat {
 }
 
 func TestArithmeticAgreesWithMathBig(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		for range 50 {
 			a, b := drawRatio(t), drawRatio(t)
 			x, y := a.big(), b.big()
