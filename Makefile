@@ -26,7 +26,7 @@ sources = go.mod go.sum Makefile $(shell find $(1) -type f ! -name '*_test.go' !
 
 .DEFAULT_GOAL := build
 .DELETE_ON_ERROR:
-.PHONY: help build install dist run test compat envoy sim bench lint typecheck generate check-generated
+.PHONY: help build install dist run test race compat envoy sim bench lint typecheck generate check-generated
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -87,6 +87,9 @@ TEST_TOOLS := $(TOOLS)/envoy $(TOOLS)/envoy-old $(TOOLS)/buf $(TOOLS)/apidiff .t
 test: build ## Run every test
 	@$(MAKE) -s -k $(TEST_TOOLS) || echo "Some test tools could not be installed."
 	go test -timeout 20m ./...
+
+race: ## Run the control plane's tests under the race detector, with few cases of each property
+	RAPID_CHECKS=3 go test -race -timeout 20m ./controlplane/...
 
 compat: build $(TOOLS)/envoy $(TOOLS)/buf ## Check that what works with the last release works today
 	go test -count 1 ./e2e/compat

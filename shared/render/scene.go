@@ -169,11 +169,14 @@ func (s *scene) resetUS(limit *edgev1.Limit, meter *Meter) int64 {
 	}
 }
 
-// windowSeconds gives zero for a limit that time does not refill. A quota's is the
-// length of its present period, which a change of anchor makes differ from its span.
+// windowSeconds gives zero for a limit that time does not refill.
 func windowSeconds(limit *edgev1.Limit, meter *Meter) int64 {
-	if limit.Kind == edgev1.Kind_KIND_QUOTA && meter.ResetUS > 0 && meter.ResetUS != math.MaxInt64 {
+	switch {
+	case limit.SpanUs > 0:
+		return ceilSeconds(limit.SpanUs)
+	case limit.Kind == edgev1.Kind_KIND_QUOTA && meter.ResetUS != math.MaxInt64:
 		return ceilSeconds(meter.ResetUS - meter.StartUS)
+	default:
+		return 0
 	}
-	return ceilSeconds(limit.SpanUs)
 }

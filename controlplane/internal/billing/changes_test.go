@@ -218,7 +218,10 @@ func TestMovedPeriods(t *testing.T) {
 		aSmallShiftOfTheAnchorKeepsThePeriod,
 		aNewAnchorEndsThePeriodAtItsNextTurn,
 		anImportWithAnotherAnchorBillsOnce,
+		anImportThatEndsThePeriodBillsOnce,
+		aPeriodCanBeNamedByItsPrintedStart,
 		aRenewalSentTwiceIsMadeOnce,
+		aRenewalShowsTheChangeThatItBringsOn,
 		aLongerCycleKeepsTheUsage,
 	)
 }
@@ -279,6 +282,38 @@ func anImportWithAnotherAnchorBillsOnce(b books) {
 	lower := bring("2027-01-05 00:00", "40000")
 	planetest.Same(b.t, "ignored", []string{fmt.Sprint(lower.UsageIgnored), lower.Ignored[0].Given, lower.Ignored[0].Used}, []string{"1", "40000", "60000"})
 	b.owes("50.00")
+}
+
+func anImportThatEndsThePeriodBillsOnce(b books) {
+	bring := func(anchor string) int32 {
+		defer b.Pass(time.Minute)
+		return planetest.Must(b.Admin.ImportAccounts(b.t.Context(), &adminv1.ImportAccountsRequest{Accounts: []*adminv1.AccountRecord{
+			{Id: "acme", Plan: "pro", Anchor: at(anchor), AsOf: timestamppb.New(b.Now()), Used: map[string]string{"units": "60000"}},
+		}})).UsageSkipped
+	}
+	planetest.Same(b.t, "left out", []int32{bring("2026-12-12 00:00"), bring("2026-12-10 00:00"), bring("2026-12-10 00:00")}, []int32{0, 1, 1})
+	b.WorkAt("2027-03-01 00:00")
+	b.expect("#1 Dec 12 to Jan 10 12h, 50.00 USD", "units on pro: 60000 of 10000, 50000 over 50.00")
+}
+
+func aPeriodCanBeNamedByItsPrintedStart(b books) {
+	b.Pass(804 * time.Millisecond)
+	first := b.Now()
+	b.start("pro", "12000")
+	second := planetest.Must(b.Admin.RenewAccount(b.t.Context(), &adminv1.RenewAccountRequest{Id: "acme"})).Account.Anchor.AsTime()
+	b.use("15000")
+	for amount, start := range map[string]time.Time{"-1000": first, "-2000": second} {
+		planetest.Must(b.correct(&adminv1.CorrectRequest{Amount: amount, Period: timestamppb.New(start.Truncate(time.Second))}))
+	}
+	drafts := b.list().Drafts
+	planetest.Same(b.t, "the drafts", []string{moneyText(drafts[1].Totals), moneyText(drafts[0].Totals)}, []string{"1.00", "3.00"})
+}
+
+func aRenewalShowsTheChangeThatItBringsOn(b books) {
+	b.start("scale", "1")
+	first, again := b.update(&update{Plan: "free", AtPeriodEnd: true}), b.update(&update{Plan: "free", AtPeriodEnd: true})
+	planetest.Same(b.t, "a change that is sent twice", again.Scheduled.Id, first.Scheduled.Id)
+	planetest.Same(b.t, "the plan", planetest.Must(b.Admin.RenewAccount(b.t.Context(), &adminv1.RenewAccountRequest{Id: "acme"})).Account.Plan, "free")
 }
 
 func aRenewalSentTwiceIsMadeOnce(b books) {

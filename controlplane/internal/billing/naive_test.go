@@ -54,6 +54,8 @@ type event struct {
 type naivePeriod struct {
 	start, end time.Time
 	events     []*event
+	// cutIn is true if a change ended the period before, and this one began off the anchor's turn.
+	cutIn bool
 	// lastTerms has each caller's terms at the end of a period that is over.
 	lastTerms map[string]naiveTerms
 }
@@ -174,7 +176,8 @@ func (c *naiveCalendar) turnAfter(at time.Time) time.Time {
 }
 
 func (c *naiveCalendar) begin(at time.Time) {
-	c.periods = append(c.periods, &naivePeriod{start: at, end: c.turnAfter(at)})
+	end := c.turnAfter(at)
+	c.periods = append(c.periods, &naivePeriod{start: at, end: end, cutIn: end.Sub(at) < c.length})
 }
 
 // change gives the open period the end that a new anchor or length leaves it.

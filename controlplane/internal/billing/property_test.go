@@ -363,7 +363,7 @@ func (h *history) importAgain(r *rapid.T) {
 	h.advance(0)
 	metered := h.open().sum(func(e *event) bool { return e.kind == used })
 	corrections := h.open().sum(func(e *event) bool { return e.kind == corrected })
-	if added := figure - metered - max(corrections, 0); added > 0 {
+	if added := figure - metered - max(corrections, 0); added > 0 && !h.open().cutIn {
 		h.note(h.open(), event{amount: added}).terms = imported
 	}
 }

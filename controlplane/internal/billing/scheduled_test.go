@@ -106,8 +106,8 @@ func badSchedulesAreRefused(b books) {
 		b.refused(err, mention)
 	}
 	planetest.Same(b.t, "waiting", len(b.scheduled()), 0)
-	for range 32 {
-		b.update(&update{Plan: "free", At: tomorrow})
+	for i := range 32 {
+		b.update(&update{Plan: "free", At: timestamppb.New(b.Now().Add(time.Duration(1+i) * time.Minute))})
 	}
 	_, err := b.tryUpdate(&update{Plan: "free", At: tomorrow})
 	b.refused(err, "has 32 scheduled changes")

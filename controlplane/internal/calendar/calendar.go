@@ -129,6 +129,12 @@ func (c Calendar) MovedEnd(startUS int64) (endUS int64, moved bool) {
 	return found.EndUS, changed && found.StartUS == startUS
 }
 
+// BegunByChange reports whether a period began because a change ended the one before.
+// By the anchor alone it would have begun sooner, in time that the other period has.
+func (c Calendar) BegunByChange(startUS int64) bool {
+	return slices.ContainsFunc(c[1:], func(r rule) bool { return r.sinceUS == startUS && r.at(startUS).StartUS < startUS })
+}
+
 // find also reports whether the period was open at a change.
 func (c Calendar) find(atUS int64) (found period.Period, changed bool) {
 	current := c[0]

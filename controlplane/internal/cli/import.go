@@ -36,7 +36,8 @@ func (a *app) accountImport() *cobra.Command {
 			return err
 		}
 		if done.UsageSkipped > 0 {
-			a.note("Left out %s of usage from a period that has ended. Give current usage an as_of column.", counted(done.UsageSkipped, "figure"))
+			a.note("Left out %s of usage from a period that has ended, or that a new anchor has cut short. What that period had counted is billed with it.\n"+
+				"  Give current usage an as_of column. If a new anchor began the open period, add to it with allot correct.", counted(done.UsageSkipped, "figure"))
 		}
 		a.noteIgnoredUsage(args[0], done)
 		var ignored string

@@ -29,6 +29,10 @@ func (a *app) accountUpdate() *cobra.Command {
 			return err
 		}
 		a.noteKeptOverrides(request, done)
+		if done.Scheduled == nil && !a.json {
+			// An earlier cancellation would undo an upgrade. The change is made, so a failure to look is none of the command's.
+			_ = a.noteScheduledChanges(ctx, admin, request.Id)
+		}
 		return nil
 	})
 	cmd.Long = cmd.Short + `.

@@ -26,6 +26,8 @@ type confirmView struct {
 	Kept     []ledger.KeptOverride
 	Cleared  ledger.Overrides
 	Effect   effectView
+	// Scheduled are the account's other changes, which this one does not cancel.
+	Scheduled []ledger.ScheduledChange
 }
 
 // confirmPage offers its choices as links that load it again. Without a script, a
@@ -48,6 +50,9 @@ func (d *Dashboard) confirmPage(v *visit) error {
 		view.describe(c, result)
 	}
 	if view.Account, err = d.Ledger.Account(v.Context(), v.query("id")); err != nil {
+		return err
+	}
+	if view.Scheduled, err = d.scheduledChanges(v, view.Account.Id); err != nil {
 		return err
 	}
 	view.Title, view.Fields = c.title, c.fields

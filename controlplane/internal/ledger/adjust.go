@@ -28,10 +28,19 @@ type Adjustment struct {
 	Key    uint64
 	Amount amount.Amount
 	Reason string
-	// AtUS is a time in the period to change, or zero for the current one.
+	// AtUS is a time in the period to change, or zero for the current one. See periodTime.
 	AtUS int64
 	// IdempotencyKey is unique within the account.
 	IdempotencyKey string
+}
+
+// periodTime reads a whole second as its last moment. People copy a period's start
+// from a table without its fraction, which would otherwise name the period before.
+func (a Adjustment) periodTime(nowUS int64) int64 {
+	if a.AtUS != 0 && a.AtUS%secondUS == 0 {
+		return a.AtUS + secondUS - 1
+	}
+	return cmp.Or(a.AtUS, nowUS)
 }
 
 // Grant raises a counter's allowance. It is `repeated`, and changes nothing, if
@@ -103,7 +112,7 @@ func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, a
 			return err
 		}
 		if !past {
-			if target = b.openPeriod(limit, account); a.AtUS != 0 && (a.AtUS < target.StartUS || a.AtUS >= target.EndUS) {
+			if target = b.openPeriod(limit, account); a.periodTime(b.nowUS) < target.StartUS && a.AtUS != 0 || a.AtUS >= target.EndUS {
 				return refuse(NotFound, "account %q used no %q in a period that holds %s", a.Account, a.Limit, timeText(a.AtUS))
 			}
 		}
@@ -133,7 +142,7 @@ func (b *book) pastPeriod(a Adjustment) (found period.Period, ok bool) {
 	limit := terms.ID(a.Limit)
 	ok = b.tx.Get(`SELECT start_us, end_us FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND key_id = 0
 		AND start_us <= $4 AND end_us > $4 AND end_us < $5 ORDER BY start_us DESC LIMIT 1`,
-		store.Args{a.Account, limit, int64(edgev1.Kind_KIND_QUOTA), cmp.Or(a.AtUS, b.nowUS), int64(neverUS)}, &found.StartUS, &found.EndUS)
+		store.Args{a.Account, limit, int64(edgev1.Kind_KIND_QUOTA), a.periodTime(b.nowUS), int64(neverUS)}, &found.StartUS, &found.EndUS)
 	return found, ok && (found.EndUS <= b.nowUS || b.policy.quota(limit) == nil)
 }
 

@@ -100,7 +100,9 @@ func (in *importer) opening(a *arrival, name string) (opening, error) {
 			add(key, one.used, 0)
 		}
 	}
-	if max(cmp.Or(a.record.AsOfUS, a.account.CreatedUS), a.record.RenewedUS) < current.StartUS {
+	ended := max(cmp.Or(a.record.AsOfUS, a.account.CreatedUS), a.record.RenewedUS) < current.StartUS
+	// The figure counts from the anchor's turn, so it would repeat usage that the previous period bills.
+	if ended || in.policy.calendar(limit.Id, a.account).BegunByChange(current.StartUS) {
 		in.UsageSkipped++
 		return opening{}, nil
 	}

@@ -98,6 +98,16 @@ func (b *book) schedule(actor, id string, edit AccountEdit, options UpdateOption
 	if err := b.policy.checkPlan(edit.Plan); err != nil && edit.Plan != "" {
 		return Account{}, nil, err
 	}
+	// A form that is sent twice must not leave a copy behind when the change is cancelled.
+	for _, waiting := range slices.Backward(b.scheduledChanges([]string{id})) {
+		if waiting.AtUS != c.AtUS || waiting.Failure != "" {
+			continue
+		}
+		if waiting.AtPeriodEnd() == c.AtPeriodEnd() && waiting.Description() == c.Description() {
+			return b.accounts([]string{id})[id], &waiting, nil
+		}
+		break
+	}
 	b.audit(actor, "change.schedule", id, c.summary())
 	b.tx.Get("SELECT max(id) FROM audit WHERE account = $1", store.Args{id}, &c.ID)
 	encoded, err := json.Marshal(edit)

@@ -166,6 +166,14 @@ func (l *Ledger) RenewAccount(ctx context.Context, actor, id, idempotencyKey str
 		account = b.replaceAccount(actor, "account.renew", account, revision{Account: renewed, sinceUS: b.nowUS})
 		return nil
 	})
+	if err != nil {
+		return Account{}, false, err
+	}
+	// A change that waited for the period's end is now due, and the caller should see its result.
+	err = l.write(ctx, []string{id}, func(b *book) error {
+		account, err = b.account(id)
+		return err
+	})
 	return account, repeated, err
 }
 

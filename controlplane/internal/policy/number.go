@@ -27,7 +27,7 @@ func ParseMax(text string) (amount.Amount, error) {
 		return terms.Unlimited, nil
 	}
 	if !numeric.MatchString(text) || strings.HasPrefix(text, "-") {
-		return 0, fmt.Errorf(`%q is not a maximum; write a number in digits, unlimited, or 0 to refuse every call that uses the limit`, text)
+		return 0, fmt.Errorf(`%q is not a maximum; write a number in digits, 0 to refuse every call that uses the limit, or unlimited`, text)
 	}
 	return parseNumber(text)
 }
