@@ -33,7 +33,7 @@ help: ## List the targets
 
 build: bin/allot bin/allot.wasm ## Build bin/allot and bin/allot.wasm
 
-bin/allot: $(EMBEDDED) $(call sources,controlplane shared proto)
+bin/allot: $(EMBEDDED) $(call sources,controlplane internal shared proto)
 	go build -tags withfilter -ldflags '$(STAMP)' -o $@ ./controlplane
 	@touch $@
 
@@ -62,17 +62,17 @@ go run ./filter/internal/finish $@.linked $@
 @rm $@.linked
 endef
 
-bin/allot.wasm: $(call sources,filter shared proto/allot/edge)
+bin/allot.wasm: $(call sources,filter internal shared proto/allot/edge)
 	$(call wasm,./filter)
 
 bin/floor.wasm: $(call sources,filter/internal)
 	$(call wasm,./filter/internal/floor)
 
-bin/allot-demo: $(call sources,e2e controlplane shared proto)
+bin/allot-demo: $(call sources,e2e controlplane internal shared proto)
 	go build -o $@ ./e2e/cmd/demo
 	@touch $@
 
-bin/allot-stepped: $(call sources,e2e/compat/internal controlplane shared proto)
+bin/allot-stepped: $(call sources,e2e/compat/internal controlplane internal shared proto)
 	go build -o $@ ./e2e/compat/internal/stepped
 	@touch $@
 

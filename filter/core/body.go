@@ -2,42 +2,20 @@ package core
 
 import (
 	"bytes"
-	"strconv"
 
-	"github.com/allotproxy/allot/shared/pricing"
+	"github.com/allotproxy/allot/internal/admission"
 )
-
-// body is how far the request's body has come.
-type body struct {
-	buffered int   // Held by the host while the request is undecided.
-	uploaded int64 // Passed upstream.
-	ended    bool
-	bodyRead bool
-	// early is a body that was complete before there was a policy to price it.
-	early []byte
-}
 
 // Body takes news of the request's body. Size is all that is held, after
 // Buffer, and otherwise the new part. Trailers are an end of size -1.
 func (r *Request) Body(size int, end bool) Action {
-	r.ended = end
+	r.admission.Body.Ended = end
 	switch r.stage {
 	case forwarded:
-		r.upload(max(size, 0))
+		r.followUpload(max(size, 0))
 	case answered, closed:
 	default:
-		r.buffered = max(size, r.buffered)
-		if end && r.stage == opening {
-			r.early = bytes.Clone(r.stream.RequestBody(r.buffered))
-		} else if end && r.awaitsBody() {
-			r.readBody(r.stream.RequestBody(r.buffered))
-		}
-		if r.stage == admitting {
-			r.stage = reading // It was priced before its length was known.
-		}
-		if r.stage == reading {
-			r.advance(r.w.now())
-		}
+		r.bufferBody(size, end)
 	}
 	if r.stage == forwarded {
 		return Continue
@@ -45,50 +23,51 @@ func (r *Request) Body(size int, end bool) Action {
 	return Buffer
 }
 
-// awaitsBody reports whether the price depends on a body that is yet to be read.
-// A body that can never be priced is a fault.
-func (r *Request) awaitsBody() bool {
-	if r.faulted || r.bodyRead || !r.call.NeedsBody() {
-		return false
+func (r *Request) bufferBody(size int, end bool) {
+	body := &r.admission.Body
+	body.Buffered = max(size, body.Buffered)
+	if end && r.stage == routing {
+		r.earlyBody = bytes.Clone(r.stream.RequestBody(body.Buffered))
+	} else if end && r.admission.AwaitsBody() {
+		r.admission.ReadBody(r.stream.RequestBody(body.Buffered))
 	}
-	most := int64(r.rules.policy.MaxBodyBytes)
-	switch {
-	case r.upgrade || r.grpc:
-		r.fail(&pricing.Fault{
-			Status: 400, Code: "unreadable_body",
-			Message: "This route is priced from a JSON body, so it takes neither an upgrade nor a gRPC call.",
-		})
-	case r.length > most || int64(r.buffered) > most:
-		r.fail(&pricing.Fault{
-			Status: 413, Code: "body_too_large",
-			Message: "The body is larger than the " + strconv.FormatInt(most, 10) + " bytes that this route takes.",
-		})
+	if r.stage == admitting {
+		r.stage = pricing // It was priced before its length was known.
 	}
-	return !r.faulted
+	if r.stage == pricing {
+		r.advance(r.worker.now())
+	}
 }
 
-func (r *Request) readBody(content []byte) {
-	r.fail(r.call.ReadBody(content))
-	r.bodyRead, r.early = true, nil
-}
-
-// price works out what the request costs. It reports false while that needs more of the body.
-func (r *Request) price() bool {
-	if r.awaitsBody() {
-		if !r.ended {
-			return false
+func (r *Request) price() outcome {
+	if r.admission.AwaitsBody() {
+		if !r.admission.Body.Ended {
+			return outcome{kind: needsBody}
 		}
-		r.readBody(r.early)
+		r.admission.ReadBody(r.earlyBody)
+		r.earlyBody = nil
 	}
-	if r.faulted {
-		return true
+	_ = r.admission.Price() // A fault is answered by admit, with the caller's limits.
+	return outcome{}
+}
+
+// followUpload prices more of a body whose length was not declared, as it streams
+// through, and cuts it off when the balance runs out.
+func (r *Request) followUpload(size int) {
+	// What the host was holding at admission goes on without another event.
+	body := &r.admission.Body
+	r.uploaded, body.Buffered = r.uploaded+int64(body.Buffered)+int64(size), 0
+	for i := range r.admission.Checks {
+		c := &r.admission.Checks[i]
+		extra := r.admission.UploadExtra(c, r.uploaded)
+		if extra == 0 {
+			continue
+		}
+		if now := r.worker.now(); !r.reservation.Extend(c, extra, now) {
+			c.Verdict = admission.Refused
+			why := r.admission.LimitRefusal()
+			r.refuse(&why, now)
+			return
+		}
 	}
-	// What the host holds goes upstream on admission, and no event may follow it.
-	if !r.bodyRead && (r.ended || r.length < 0 && r.buffered > 0) {
-		r.call.Uploaded(int64(r.buffered))
-	}
-	costs, fault := r.call.Quote(r.costs[:0])
-	r.costs = costs
-	r.fail(fault)
-	return true
 }

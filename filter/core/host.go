@@ -3,9 +3,19 @@
 // simulator.
 //
 // A Worker is the filter on one thread. The workers of a proxy know each other
-// only through shared data. A Request goes through request.go (route, per-IP
-// limits), identity.go, admit.go and settle.go. Traffic with the control plane
-// is in sync.go and watch.go.
+// only through shared data. A Request goes through these stages, in order:
+//
+//	route.go     matches the route, and charges per-IP limits
+//	identify.go  finds the caller
+//	body.go      reads the body, if the price needs it
+//	admit.go     reserves from every limit or from none
+//	reply.go     forwards the request, or answers it
+//	response.go  follows the response, and adds headers
+//	settle.go    charges or refunds what was reserved
+//
+// Each stage before the reply returns an outcome, and request.go acts on it. The
+// rules are in package admission, shared data is in package state, and the calls
+// to the control plane are in package uplink.
 package core
 
 import "time"

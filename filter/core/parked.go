@@ -4,14 +4,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/allotproxy/allot/filter/internal/entry"
-	"github.com/allotproxy/allot/filter/internal/table"
+	"github.com/allotproxy/allot/filter/internal/state"
+	"github.com/allotproxy/allot/filter/internal/stats"
+	"github.com/allotproxy/allot/filter/internal/uplink"
+	"github.com/allotproxy/allot/internal/admission"
 )
 
 const (
 	maxParked = 8192
-	// A request that has waited this long in all gets the outage rule.
-	parkTimeout = 3 * time.Second
 	// A parked request is tried this often even if nothing seems to have changed.
 	retryInterval = 10 * time.Millisecond
 	// Envoy carries out an event's replies and resumptions each inside the one before,
@@ -19,46 +19,64 @@ const (
 	maxReleasedAtOnce = 32
 )
 
-// stamp changes when an entry's batch is sealed or acknowledged.
-type stamp struct {
-	sequence uint64
-	open     bool
-}
-
-func stampOf(e *entry.Entry) stamp { return stamp{e.Sequence, e.Open} }
-
 // wait is what a parked request is waiting for.
 type wait struct {
-	since   time.Duration
-	retryAt time.Duration
-	lookup  *lookup
-	entry   table.ID
-	stamp   stamp
-	parked  bool
+	since, retryAt time.Duration
+	lookup         *uplink.Lookup
+	receipt        state.Wait
+	parked         bool
 }
 
-// park keeps a request for later, and reports false if there is no room.
-func (w *Worker) park(r *Request, now time.Duration) bool {
-	// With thousands waiting, trying each so often would leave no time for the answers.
-	r.wait.retryAt = now + retryInterval*time.Duration(1+len(w.parked)/256)
-	if r.wait.parked {
-		return true
+// leaveLookup stops waiting for a lookup, if there is one, and says how far it had come.
+func (w *wait) leaveLookup() uplink.LookupState {
+	asked := w.lookup
+	if asked == nil {
+		return uplink.LookupOpen
 	}
-	if len(w.parked) >= maxParked {
-		return false
-	}
-	r.wait.parked, w.parked = true, append(w.parked, r)
-	w.stats.add(statParked)
-	w.setTick(parkedTick)
-	return true
+	asked.Leave()
+	w.lookup = nil
+	return asked.State()
 }
+
+func (r *Request) conditions(now time.Duration) admission.Conditions {
+	var waited time.Duration
+	if r.wait.since != 0 {
+		waited = now - r.wait.since
+	}
+	return r.worker.uplink.Conditions(now, waited)
+}
+
+// park keeps the request for later. It refuses one that has waited too long, or if too many wait.
+func (r *Request) park(result *outcome, now time.Duration) {
+	w, wait := r.worker, &r.wait
+	if wait.lookup, wait.receipt = result.lookup, result.receipt; wait.since == 0 {
+		wait.since = now
+	}
+	// With thousands waiting, trying each so often would leave no time for the answers.
+	wait.retryAt = now + retryInterval*time.Duration(1+len(w.parked)/256)
+	switch when := r.conditions(now); {
+	case when.Overdue():
+		r.refuse(&result.refusal, now)
+	case wait.parked:
+	case len(w.parked) >= maxParked:
+		why := admission.TryAgain("Too many requests are waiting for the quota service.")
+		r.refuse(&why, now)
+	default:
+		wait.parked, w.parked = true, append(w.parked, r)
+		w.stats.Add(stats.Parked)
+		w.setTick(parkedTick)
+	}
+}
+
+// waiting reports whether the request needs something other than its own body.
+func (r *Request) waiting() bool { return r.stage < forwarded && r.stage != pricing }
 
 // retryParked tries, oldest first, the requests whose wait may be over.
 func (w *Worker) retryParked(now time.Duration) {
 	if len(w.parked) == 0 {
 		return
 	}
-	clear(w.stamps)
+	w.store.ForgetReceipts()
 	released := 0
 	w.parked = slices.DeleteFunc(w.parked, func(r *Request) bool {
 		if released < maxReleasedAtOnce && r.waiting() && w.mayProceed(&r.wait, now) && r.stream.Enter() {
@@ -81,14 +99,24 @@ func (w *Worker) mayProceed(wait *wait, now time.Duration) bool {
 	case now >= wait.retryAt:
 		return true
 	case wait.lookup != nil:
-		return wait.lookup.state != lookupOpen
-	case wait.entry == table.ID{}:
-		return w.rules.book != nil
+		return wait.lookup.State() != uplink.LookupOpen
+	case wait.receipt == state.Wait{}:
+		return w.uplink.Policy().Ready()
 	}
-	current, seen := w.stamps[wait.entry]
-	if !seen && w.load(&w.account, wait.entry) {
-		current = stampOf(&w.account.Entry)
-		w.stamps[wait.entry] = current
+	return w.store.Answered(wait.receipt)
+}
+
+func (r *Request) retry(now time.Duration) {
+	// A newer policy applies from the start, unless it could want a body that can no
+	// longer be read, or per-IP limits have been charged under the older one.
+	body := r.admission.Body
+	bodyGone := body.Read || body.Ended && body.Buffered > len(r.earlyBody)
+	if r.policy != r.worker.uplink.Policy() && len(r.admission.Kept()) == 0 && !bodyGone {
+		r.stage = routing
 	}
-	return current != wait.stamp && !current.open || current.sequence > wait.stamp.sequence && wait.stamp.open
+	r.advance(now)
+	if r.stage == forwarded || r.stage == pricing && r.paused {
+		r.paused = false
+		r.stream.Resume()
+	}
 }

@@ -1,104 +1,68 @@
 package core
 
 import (
-	"strconv"
-	"strings"
 	"time"
-	"unsafe"
 
-	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/amount"
-	"github.com/allotproxy/allot/shared/pricing"
-	"github.com/allotproxy/allot/shared/render"
+	"github.com/allotproxy/allot/filter/internal/credential"
+	"github.com/allotproxy/allot/filter/internal/state"
+	"github.com/allotproxy/allot/filter/internal/textbuf"
+	"github.com/allotproxy/allot/filter/internal/uplink"
+	"github.com/allotproxy/allot/internal/admission"
 )
 
 type stage uint8
 
 const (
-	opening     stage = iota // Needs a policy.
-	identifying              // Needs to know the caller.
-	reading                  // Needs the body.
-	admitting                // Needs leases.
+	routing stage = iota
+	identifying
+	pricing
+	admitting
 	forwarded
 	answered
 	closed
 )
 
-// maxSpare bounds the finished requests whose buffers are kept for reuse.
-const maxSpare = 256
-
 // Request is the filter's side of one stream.
 type Request struct {
-	requestState
+	progress
 	// The rest keeps its storage from one request to the next.
-	call    pricing.Call
-	headers [][2]string
-	text    []byte
-	names   []byte
-	labels  [][2]string
-	costs   []amount.Amount
-	claims  []claim
-	meters  []render.Meter
+	admission   admission.Request
+	reservation state.Reservation
+	headers     [][2]string
+	headerText  []byte
+	callerText  state.CallerText
 }
 
-type requestState struct {
-	w       *Worker
+type progress struct {
+	worker  *Worker
 	stream  Stream
 	options StreamOptions
-	rules   *rules
+	policy  *uplink.Policy
 	stage   stage
 	wait    wait
 	paused  bool // The host delivers nothing until Resume.
-	head
-	body
-	caller
-	settlement
 
-	// A fault is answered once the caller's limits are known, since errors carry their headers too.
-	fault   render.Refusal
-	faulted bool
-	// guarded is how many of the first claims are per-IP limits, taken before the caller was known.
-	guarded int
-	asked   [2]demand
-	nowUS   int64
-}
-
-// head is what the filter itself reads from the request's headers.
-type head struct {
-	method, target    string
-	origin, requestID string
-	length            int64 // -1 when not declared.
-	grpc, upgrade     bool
-	preflight         bool
-}
-
-// Open starts a request. Close must follow.
-func (w *Worker) Open(stream Stream, options StreamOptions) *Request {
-	var r *Request
-	if last := len(w.spare) - 1; last >= 0 {
-		r, w.spare = w.spare[last], w.spare[:last]
-	} else {
-		r = &Request{}
-	}
-	r.w, r.stream, r.options, r.rules = w, stream, options, w.rules
-	return r
-}
-
-func (w *Worker) recycle(r *Request) {
-	if len(w.spare) < maxSpare && cap(r.text) <= 8<<10 {
-		r.requestState, r.claims = requestState{}, r.claims[:0]
-		w.spare = append(w.spare, r)
-	}
+	credential         credential.Credential
+	hasCredential      bool
+	upstreamHeadersSet bool
+	// earlyBody is a body that was complete before there was a policy to price it.
+	earlyBody []byte
+	uploaded  int64 // Bytes of the body that have gone upstream.
+	// decision is for the access log.
+	decision string
+	// unsettledIndex is the request's place in Worker.unsettled, plus one.
+	unsettledIndex int
+	holdSeed       uint64
 }
 
 // Headers takes the request's headers, with lower-case names. They are not retained.
 func (r *Request) Headers(headers [][2]string, end bool) Action {
 	r.keepHeaders(headers)
-	r.ended = end
-	r.advance(r.w.now())
-	wantsBody := !end && (r.stage == opening || r.routed && r.call.NeedsBody())
+	r.admission.Head, r.admission.Body.Ended = admission.ReadHead(r.headers), end
+	r.advance(r.worker.now())
+	wantsBody := !end && (r.stage == routing || r.admission.Routed && r.admission.Call.NeedsBody())
 	switch {
-	case r.stage == forwarded, r.stage == reading && !r.options.HoldHeaders:
+	case r.stage == forwarded, r.stage == pricing && !r.options.HoldHeaders:
 		return Continue
 	case r.stage != answered && wantsBody && r.options.HoldHeaders:
 		return Buffer
@@ -112,151 +76,63 @@ func (r *Request) keepHeaders(headers [][2]string) {
 	for _, header := range headers {
 		size += len(header[0]) + len(header[1])
 	}
-	if size > cap(r.text) {
-		r.text = make([]byte, 0, size+size/4)
+	if size > cap(r.headerText) {
+		r.headerText = make([]byte, 0, size+size/4)
 	}
-	r.text, r.headers, r.length = r.text[:0], r.headers[:0], -1
+	r.headerText, r.headers = r.headerText[:0], r.headers[:0]
 	for _, header := range headers {
-		name, value := keep(&r.text, header[0]), keep(&r.text, header[1])
-		r.headers = append(r.headers, [2]string{name, value})
-		r.note(name, value)
+		r.headers = append(r.headers, [2]string{textbuf.Keep(&r.headerText, header[0]), textbuf.Keep(&r.headerText, header[1])})
 	}
 }
 
-// keep copies text to the end of a buffer and returns the copy, which lasts
-// until the buffer is reused.
-func keep[T string | []byte](buffer *[]byte, text T) string {
-	*buffer = append(*buffer, text...)
-	return unsafe.String(unsafe.SliceData((*buffer)[len(*buffer)-len(text):]), len(text))
-}
-
-func (h *head) note(name, value string) {
-	switch name {
-	case ":method":
-		h.method = value
-	case ":path":
-		h.target = value
-	case "origin":
-		h.origin = value
-	case "x-request-id":
-		h.requestID = value
-	case "upgrade", ":protocol":
-		h.upgrade = true
-	case "access-control-request-method":
-		h.preflight = true
-	case "content-type":
-		h.grpc = value == "application/grpc" || strings.HasPrefix(value, "application/grpc+")
-	case "content-length":
-		if length, err := strconv.ParseInt(value, 10, 64); err == nil {
-			h.length = length
-		}
-	}
-}
-
-// advance takes the request as far as it can go now.
+// advance takes the request through as many stages as it can pass now.
 func (r *Request) advance(now time.Duration) {
-	if r.stage == opening && !r.open(now) {
-		return
-	}
-	loaded := false
-	if r.stage == identifying {
-		if loaded = r.identify(now); !loaded {
+	// Admission can use the entries that identifying has loaded, if it follows in the same event.
+	var entries *state.Entries
+	for r.stage < forwarded {
+		var result outcome
+		switch r.stage {
+		case routing:
+			result = r.route(now)
+		case identifying:
+			entries, result = r.identify(now)
+		case pricing:
+			result = r.price()
+		default:
+			result = r.admit(entries, now)
+		}
+		if result.kind != passed {
+			r.actOn(&result, now)
 			return
 		}
-	}
-	if r.stage == reading {
-		if !r.price() {
-			r.wait.since = 0 // The time that a client takes over its body is no sign of an outage.
-			return
-		}
-		r.stage = admitting
-	}
-	if r.stage == admitting {
-		r.admit(now, loaded)
+		r.stage++
 	}
 }
 
-// waiting reports whether the request needs something other than its own body.
-func (r *Request) waiting() bool { return r.stage < forwarded && r.stage != reading }
-
-func (r *Request) retry(now time.Duration) {
-	// A newer policy may want the body, which cannot be read outside its own events.
-	bodyGone := r.bodyRead || r.ended && r.buffered > len(r.early)
-	if r.rules != r.w.rules && r.guarded == 0 && !bodyGone {
-		r.stage, r.faulted = opening, false
-	}
-	r.advance(now)
-	if r.stage == forwarded || r.stage == reading && r.paused {
-		r.paused = false
-		r.stream.Resume()
-	}
-}
-
-// hold parks the request, or refuses it if it has waited too long or too many wait.
-func (r *Request) hold(now time.Duration, reason string) {
-	if r.wait.since == 0 {
-		r.wait.since = now
-	}
-	switch {
-	case r.overdue(now):
-		r.unavailable(now, reason)
-	case !r.w.park(r, now):
-		r.unavailable(now, "Too many requests are waiting for the quota service.")
-	}
-}
-
-func (r *Request) waited(now time.Duration) time.Duration {
-	if r.wait.since == 0 {
-		return 0
-	}
-	return now - r.wait.since
-}
-
-func (r *Request) overdue(now time.Duration) bool { return r.waited(now) >= parkTimeout }
-
-// open matches the route and applies the per-IP limits. It reports whether the request goes on.
-func (r *Request) open(now time.Duration) bool {
-	if r.w.rules.book == nil {
-		r.w.refresh(now)
-	}
-	if r.rules = r.w.rules; r.rules.book == nil {
-		r.hold(now, "The quota service has not sent its policy yet.")
-		return false
-	}
-	r.meters = append(r.meters[:0], make([]render.Meter, len(r.rules.policy.Limits))...)
-	r.fail(r.rules.book.Open(&r.call, r.method, r.target, r.headers))
-	r.routed, r.nowUS = true, r.w.wall(now)
-	access := r.call.Route().Access
-	switch {
-	case r.method == "OPTIONS" && r.preflight && r.origin != "" && r.ended && !r.call.OverridesMethod():
+func (r *Request) actOn(result *outcome, now time.Duration) {
+	switch result.kind {
+	case needsBody:
+		r.wait.since = 0 // The time that a client takes over its body is no sign of an outage.
+	case parked:
+		r.park(result, now)
+	case refused:
+		r.refuse(&result.refusal, now)
+	case exempt:
 		r.forward(decisionPreflight)
-	case access == edgev1.Access_ACCESS_DENIED && r.faulted:
-		r.refuse(&r.fault, now)
-	case access == edgev1.Access_ACCESS_DENIED:
-		r.refuse(&render.Refusal{Cause: render.NotFound}, now)
-	case !r.guard(now):
-	case access == edgev1.Access_ACCESS_PUBLIC:
-		r.introduce()
-		r.stage = reading
 	default:
-		r.stage = identifying
-	}
-	return r.stage < forwarded
-}
-
-// fail notes the request's first fault.
-func (r *Request) fail(fault *pricing.Fault) {
-	if fault != nil && !r.faulted {
-		r.fault = render.Refusal{Cause: render.BadRequest, Status: fault.Status, Code: fault.Code, Message: fault.Message}
-		r.faulted = true
+		if r.admission.AsksUsage() {
+			r.answerUsage(now)
+		} else {
+			r.forward(r.countAdmission(result.verdict))
+		}
 	}
 }
 
 // Close ends the request, however far it got. The Request must not be used again.
 func (r *Request) Close() {
 	r.finish()
-	r.leaveLookup()
+	r.wait.leaveLookup()
 	if r.stage = closed; !r.wait.parked {
-		r.w.recycle(r)
+		r.worker.recycle(r)
 	}
 }

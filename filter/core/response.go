@@ -1,45 +1,61 @@
 package core
 
-import "github.com/allotproxy/allot/shared/terms"
+import (
+	"strings"
+
+	"github.com/allotproxy/allot/internal/admission"
+	"github.com/allotproxy/allot/shared/terms"
+)
 
 // ResponseHeaders takes news of the response's headers.
 func (r *Request) ResponseHeaders(end bool) {
-	if r.stage < forwarded && r.routed {
-		// Without HoldHeaders, an upstream that does not wait for the body would serve
-		// for free. An error may pass: it can be the proxy's own.
-		if status := r.stream.ResponseStatus(); status < 400 || terms.IsSuccess(r.rules.policy, status) {
-			r.unavailable(r.w.now(), "The upstream answered before the body could be priced.")
-		} else {
-			// The caller has its answer, so the rest of the body must bring no charge and no refusal.
-			r.finish()
-			r.stage = answered
-		}
+	if r.stage < forwarded && r.admission.Routed {
+		r.earlyResponse()
 	}
 	if r.stage != forwarded {
 		return
 	}
-	if r.unsettled > 0 {
-		r.status = r.stream.ResponseStatus()
-		if r.call.NeedsResponse() {
-			r.wantsBody = r.call.ResponseHeaders(r.status, r.stream.ResponseHeaders())
+	call := &r.admission.Call
+	if r.reservation.Unsettled() {
+		response := &r.admission.Response
+		if response.Status = r.stream.ResponseStatus(); call.NeedsResponse() {
+			response.Priced = call.ResponseHeaders(response.Status, r.stream.ResponseHeaders())
 		}
 		if end {
 			r.finish()
 		} else {
-			r.settle(r.w.now())
+			r.settle(r.worker.now())
 		}
-		r.readMeters()
+		r.admission.ReadMeters()
 	}
-	for _, name := range r.call.Route().HiddenHeaders {
+	for _, name := range call.Route().HiddenHeaders {
 		r.stream.SetResponseHeader(name, "")
 	}
-	if r.decision == decisionPreflight {
+	if r.decision != decisionPreflight {
+		r.addLimitHeaders()
+	}
+}
+
+// earlyResponse handles a response that comes before admission. Without HoldHeaders,
+// an upstream that does not wait for the body would serve for free, so a success is
+// replaced. An error may pass, since it can be the proxy's own.
+func (r *Request) earlyResponse() {
+	if status := r.stream.ResponseStatus(); status < 400 || terms.IsSuccess(r.policy.Policy, status) {
+		why := admission.TryAgain("The upstream answered before the body could be priced.")
+		r.refuse(&why, r.worker.now())
 		return
 	}
-	reply := &r.w.reply
-	r.rules.renderer.Headers(r.facts(), reply)
+	// The caller has its answer, so the rest of the body must bring no charge and no refusal.
+	r.finish()
+	r.stage = answered
+}
+
+func (r *Request) addLimitHeaders() {
+	reply := &r.worker.reply
+	r.policy.Renderer.Headers(r.facts(), reply)
 	for _, header := range reply.Headers {
-		if r.origin != "" && isExposeHeaders(header[0]) {
+		// The upstream may expose headers of its own.
+		if r.admission.Head.Origin != "" && strings.EqualFold(header[0], "access-control-expose-headers") {
 			r.stream.AddResponseHeader(header[0], header[1])
 		} else {
 			r.stream.SetResponseHeader(header[0], header[1])
@@ -49,14 +65,14 @@ func (r *Request) ResponseHeaders(end bool) {
 
 // ResponseBody takes news of the next part of the response, which is never held up.
 func (r *Request) ResponseBody(size int, end bool) {
-	if r.unsettled == 0 {
+	if !r.reservation.Unsettled() {
 		return
 	}
-	if r.wantsBody && size > 0 {
-		r.call.ResponseChunk(r.stream.ResponseBody(size))
+	if r.admission.Response.Priced && size > 0 {
+		r.admission.Call.ResponseChunk(r.stream.ResponseBody(size))
 	}
 	if end {
-		// Not left to Close: by then the client may have sent its next request.
+		// This cannot wait for Close, because by then the client may have sent its next request.
 		r.finish()
 	}
 }

@@ -5,8 +5,10 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/allotproxy/allot/filter/internal/local"
+	"github.com/allotproxy/allot/filter/internal/state"
+	"github.com/allotproxy/allot/filter/internal/stats"
 	"github.com/allotproxy/allot/filter/internal/table"
+	"github.com/allotproxy/allot/filter/internal/uplink"
 	"github.com/allotproxy/allot/shared/render"
 )
 
@@ -16,117 +18,109 @@ const (
 	// Workers cannot wake each other, so one with parked requests looks often.
 	parkedTick = time.Millisecond
 
-	// sharedFormat is in every key of shared data. It changes with the layout of
-	// any record, so that two releases in one proxy never misread each other's bytes.
-	// A list added at the end of an entry needs no change: see entry.Decode.
-	sharedFormat = "v1"
+	// Finished requests are kept for their buffers, unless there are many or the buffers are large.
+	maxSpare      = 256
+	maxSpareBytes = 8 << 10
 )
 
 // Worker is the filter on one thread. It is not safe for concurrent use.
 type Worker struct {
 	host   Host
-	config Config
 	random *rand.Rand
 	tick   time.Duration
-	stats  stats
+	stats  stats.Counts
+	store  *state.Store
+	uplink *uplink.Uplink
 
-	control control // This worker's copy.
-	rules   *rules
-	wallUS  int64 // The latest reading of the control plane's clock.
+	parked    []*Request
+	unsettled unsettled
+	spare     []*Request
 
-	entries   *table.Table
-	account   slot // Scratch for the entries that an event touches.
-	key       slot
-	plainKeys keyCache
-	periods   periodCache
-	addresses *local.Counters
-	callers   *local.Counters
-
-	schedule schedule
-	lookups  lookups
-	link     link
-	watcher  watcher
-	calls    []*call
-	lastCall uint64
-	leaving  bool
-
-	parked   []*Request
-	stamps   map[table.ID]stamp
-	pinning  []*Request // Requests that have yet to settle.
-	pinnedAt time.Duration
-	spare    []*Request
-
-	// Scratch for rendering.
-	facts    render.Facts
-	reply    render.Reply
-	refusing []int
-	scratch  []byte
+	// These are buffers for rendering, which mean nothing from one call to the next.
+	facts render.Facts
+	reply render.Reply
+	text  []byte
 }
 
 // NewWorker returns a worker. It touches neither shared data nor the network
 // before its first event, since Envoy also configures a VM only to throw it away.
 func NewWorker(host Host, config Config) *Worker {
-	config.Buckets = min(cmp.Or(config.Buckets, table.MaxBuckets), table.MaxBuckets)
-	w := &Worker{
-		host:      host,
-		config:    config,
-		random:    rand.New(rand.NewPCG(host.Random(), host.Random())),
-		rules:     noRules(),
-		schedule:  newSchedule(config.Buckets),
-		lookups:   newLookups(config.Buckets),
-		plainKeys: make(keyCache, config.Buckets/8+1),
-		stamps:    map[table.ID]stamp{},
-	}
-	w.entries = table.New(host, w.sharedKey("entries"), config.Buckets)
-	w.control.key = w.sharedKey("control")
-	w.watcher.key, w.watcher.token = w.sharedKey("watcher"), w.random.Uint64()
+	buckets := min(cmp.Or(config.Buckets, table.MaxBuckets), table.MaxBuckets)
+	w := &Worker{host: host, random: rand.New(rand.NewPCG(host.Random(), host.Random()))}
+	w.store = state.New(host, config.Namespace, buckets, &w.stats)
+	w.uplink = uplink.New(uplink.Config{Host: host, Store: w.store, Stats: &w.stats, Random: w.random, Name: config.Name, Buckets: buckets})
 	w.setTick(parkedTick)
 	return w
-}
-
-func (w *Worker) sharedKey(name string) string {
-	return w.config.Namespace + "/" + sharedFormat + "/" + name
 }
 
 // now keeps clear of zero, which in shared data means "not set".
 func (w *Worker) now() time.Duration { return w.host.Now() + time.Hour }
 
+// Open starts a request. Close must follow.
+func (w *Worker) Open(stream Stream, options StreamOptions) *Request {
+	var r *Request
+	if last := len(w.spare) - 1; last >= 0 {
+		r, w.spare = w.spare[last], w.spare[:last]
+	} else {
+		r = &Request{}
+	}
+	r.progress = progress{worker: w, stream: stream, options: options, policy: w.uplink.Policy()}
+	r.admission.Reset(r.policy.Rules)
+	r.reservation.Reset(w.store, &r.admission, stream)
+	return r
+}
+
+func (w *Worker) recycle(r *Request) {
+	if len(w.spare) < maxSpare && cap(r.headerText) <= maxSpareBytes {
+		r.progress = progress{}
+		w.spare = append(w.spare, r)
+	}
+}
+
 // Tick does the background work that is due.
 func (w *Worker) Tick() {
 	now := w.now()
-	w.refresh(now)
-	w.expireCalls(now)
-	w.watch(now)
-	w.renewPins(now)
+	w.uplink.Listen(now)
+	w.unsettled.confirm(now)
 	w.retryParked(now)
-	w.schedule.advance(now, w.watcher.leading)
-	w.send(now)
-	w.stats.flush(w.host)
+	w.uplink.Report(now)
+	w.stats.Flush(w.host)
 	if len(w.parked) == 0 {
 		w.setTick(idleTick)
 	}
 }
 
-// WantsFlush reports whether a request's event left a call to make.
-func (w *Worker) WantsFlush() bool {
-	return w.hasUrgentWork() && w.link.open(urgentLane, w.now())
+// Answer delivers the response to a Host.Call, or a status of zero if there was
+// none. The body is not retained.
+func (w *Worker) Answer(id uint64, status int, body []byte) {
+	now := w.now()
+	w.uplink.Answer(id, status, body, now)
+	w.retryParked(now)
+	w.uplink.Watch(now)
+	w.uplink.Send(now)
 }
 
+// Cancel says that the host gave up a call for reasons of its own.
+func (w *Worker) Cancel(id uint64) { w.uplink.Cancel(id, w.now()) }
+
+// WantsFlush reports whether a request's event left a call to make.
+func (w *Worker) WantsFlush() bool { return w.uplink.HasUrgentWork() && w.uplink.CanSend(w.now()) }
+
 // Flush makes those calls without waiting for a tick. It touches no stream.
-func (w *Worker) Flush() { w.send(w.now()) }
+func (w *Worker) Flush() { w.uplink.Send(w.now()) }
 
 // Leave starts, or calls off, handing back every lease and all usage. In case it
 // gets no time for that, it also has the other workers look for what it leaves.
 func (w *Worker) Leave(leaving bool) {
-	if w.leaving = leaving; leaving {
-		w.updateControl(w.now(), func(c *control) { c.Departures++ })
+	if leaving {
+		w.uplink.Leave(w.now())
+	} else {
+		w.uplink.Stay()
 	}
 }
 
 // Settled reports whether the worker has nothing left to send or to wait for.
-func (w *Worker) Settled() bool {
-	return w.link.idle() && len(w.schedule.urgent) == 0 && !w.schedule.inRound()
-}
+func (w *Worker) Settled() bool { return w.uplink.Settled() }
 
 func (w *Worker) setTick(period time.Duration) {
 	if w.tick != period {

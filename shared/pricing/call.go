@@ -4,13 +4,13 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/allotproxy/allot/internal/spelling"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/internal/eval"
 	"github.com/allotproxy/allot/shared/internal/field"
 	"github.com/allotproxy/allot/shared/internal/jsonscan"
 	"github.com/allotproxy/allot/shared/internal/query"
 	"github.com/allotproxy/allot/shared/internal/route"
-	"github.com/allotproxy/allot/shared/internal/spelling"
 )
 
 // Call is one request and its response. The zero value is ready for Book.Open,

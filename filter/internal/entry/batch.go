@@ -13,8 +13,8 @@ const (
 	askInterval = 10 * time.Millisecond
 	// probeInterval spaces those of a counter whose store is down.
 	probeInterval = 100 * time.Millisecond
-	// dryInterval is how long a full gauge is believed when no push says otherwise.
-	dryInterval = time.Second
+	// fullGaugeInterval is how long a full gauge is believed when no push says otherwise.
+	fullGaugeInterval = time.Second
 )
 
 func sequenceAt(now time.Duration) uint64 { return uint64(now.Microseconds()) }
@@ -23,32 +23,32 @@ func sequenceAt(now time.Duration) uint64 { return uint64(now.Microseconds()) }
 func (e *Entry) Sending(now time.Duration) bool { return e.Open && now < e.Due() }
 
 // Send returns the open batch, sealing a new one if there is none, and notes
-// that it is on its way. With surrender set, a new batch hands back all leases.
-func (e *Entry) Send(now time.Duration, surrender bool) *edgev1.Batch {
+// that it is on its way. With handBack set, a new batch hands back all leases.
+func (e *Entry) Send(now time.Duration, handBack bool) *edgev1.Batch {
 	if !e.Open {
-		e.seal(now, surrender)
+		e.seal(now, handBack)
 	}
 	e.SentAt = now
 	batch := &edgev1.Batch{
-		Account: string(e.Account), Key: e.Key, Sequence: e.Sequence, AccountVersion: e.SealedVersion,
+		Account: string(e.Account), Key: uint64(e.Owner), Sequence: e.Sequence, AccountVersion: e.SealedVersion,
 	}
 	for i := range e.Counters {
-		if c := &e.Counters[i]; c.InBatch {
+		if c := &e.Counters[i]; c.inBatch {
 			batch.Reports = append(batch.Reports, e.report(c, now))
 		}
 	}
 	return batch
 }
 
-func (e *Entry) seal(now time.Duration, surrender bool) {
-	e.dropDeadPins(now)
+func (e *Entry) seal(now time.Duration, handBack bool) {
+	e.endLivenessCheck(now)
 	for i := range e.Counters {
 		c := &e.Counters[i]
-		handBack := surrender || e.Recalled || now >= e.idleAt(c)
-		if now >= e.counterDue(c) || c.Pending || c.wanting(now) || c.Low() || handBack && c.Balance > 0 {
-			c.seal(now, handBack || e.superseded(c))
+		unwanted := handBack || e.Recalled || now >= e.idleAt(c)
+		if now >= e.counterDue(c) || c.pending || c.wanting(now) || c.low() || unwanted && c.balance > 0 {
+			c.seal(now, unwanted || e.superseded(c))
 		}
-		c.Least, c.Need = 0, 0 // Requests that still wait will ask again.
+		c.least, c.need = 0, 0 // Requests that still wait will ask again.
 	}
 	for i := range e.Tallies {
 		e.Tallies[i].Sealed = true
@@ -58,36 +58,36 @@ func (e *Entry) seal(now time.Duration, surrender bool) {
 	}
 	e.Sequence = max(e.Sequence+1, sequenceAt(now))
 	e.SealedVersion, e.SealedAt = e.Version, now
-	e.Open, e.Recalled, e.Unconfirmed = true, false, false
+	e.Open, e.Recalled, e.termsUnchecked = true, false, false
 }
 
 // superseded reports whether a later period of c's limit has begun. A later start
 // is no proof of that: a new anchor or a longer cycle can give the open period an
 // earlier one. So that period must also be the one in use.
 func (e *Entry) superseded(c *Counter) bool {
-	return c.Least == 0 && slices.ContainsFunc(e.Counters, func(other Counter) bool {
-		return other.Limit == c.Limit && other.StartUS > c.StartUS && other.Known && other.SpentAt > c.SpentAt
+	return c.least == 0 && slices.ContainsFunc(e.Counters, func(other Counter) bool {
+		return other.limit == c.limit && other.startUS > c.startUS && other.known && other.spentAt > c.spentAt
 	})
 }
 
-func (c *Counter) seal(now time.Duration, surrender bool) {
-	isGauge := c.Kind() == edgev1.Kind_KIND_GAUGE
-	if surrender || isGauge || c.Voided || now >= c.ExpiresAt {
-		c.Balance = min(c.Balance, 0)
+func (c *Counter) seal(now time.Duration, handBack bool) {
+	isGauge := c.kind() == edgev1.Kind_KIND_GAUGE
+	if handBack || isGauge || c.voided || now >= c.expiresAt {
+		c.balance = min(c.balance, 0)
 	}
-	keep := max(c.Balance.Plus(c.Reserved), 0)
-	c.Sealed = sealed{Keep: keep, Spent: c.Spent, SpentAt: c.SpentAt, LeastCost: c.Least}
-	if c.Least > 0 {
-		c.Sealed.Least, c.Sealed.Need = c.Reserved.Plus(c.Least), c.Reserved.Plus(c.Need)
+	keep := max(c.balance.Plus(c.reserved), 0)
+	c.sealed = sealedReport{Keep: keep, Spent: c.spent, SpentAt: c.spentAt, LeastCost: c.least}
+	if c.least > 0 {
+		c.sealed.Least, c.sealed.Need = c.reserved.Plus(c.least), c.reserved.Plus(c.need)
 	}
-	if c.Step > 0 && !surrender && !isGauge {
+	if c.step > 0 && !handBack && !isGauge {
 		// Four times the recent use: a lease that runs low doubles, and one that
 		// is reported once a second lasts several.
-		recent := max(c.Spent, c.Reserved, c.Need, times(c.Step, 4))
-		c.Sealed.Want = max(times(recent, 4), keep)
+		recent := max(c.spent, c.reserved, c.need, times(c.step, 4))
+		c.sealed.Want = max(times(recent, 4), keep)
 	}
-	c.Balance, c.Spent = keep-c.Reserved, 0
-	c.InBatch, c.Pending, c.Queried, c.Voided = true, false, false, false
+	c.balance, c.spent = keep-c.reserved, 0
+	c.inBatch, c.pending, c.queried, c.voided = true, false, false, false
 }
 
 func times(a amount.Amount, factor int64) amount.Amount {
@@ -96,15 +96,15 @@ func times(a amount.Amount, factor int64) amount.Amount {
 
 func (e *Entry) report(c *Counter, now time.Duration) *edgev1.Report {
 	report := &edgev1.Report{
-		Limit: c.Limit, Kind: c.Kind(), PeriodStartUs: c.StartUS,
-		Keep: int64(c.Sealed.Keep), Least: int64(c.Sealed.Least), Need: int64(c.Sealed.Need),
-		Want: int64(c.Sealed.Want), Step: int64(c.Step),
+		Limit: c.limit, Kind: c.kind(), PeriodStartUs: c.startUS,
+		Keep: int64(c.sealed.Keep), Least: int64(c.sealed.Least), Need: int64(c.sealed.Need),
+		Want: int64(c.sealed.Want), Step: int64(c.step),
 	}
-	if c.isRate() && c.Sealed.Spent > 0 {
-		report.Spent, report.SpentAgoUs = int64(c.Sealed.Spent), (now - c.Sealed.SpentAt).Microseconds()
+	if c.isRate() && c.sealed.Spent > 0 {
+		report.Spent, report.SpentAgoUs = int64(c.sealed.Spent), (now - c.sealed.SpentAt).Microseconds()
 	}
 	for i := range e.Tallies {
-		if t := &e.Tallies[i]; t.Sealed && t.Limit == c.Limit && t.StartUS == c.StartUS && t.KindNumber == c.KindNumber {
+		if t := &e.Tallies[i]; t.Sealed && t.Limit == c.limit && t.StartUS == c.startUS && t.KindNumber == c.kindNumber {
 			report.Tallies = append(report.Tallies, &edgev1.Tally{
 				Key: t.Key, Route: t.Route, Hour: int64(t.Hour), Amount: int64(t.Amount), Requests: t.Requests,
 				ShadowRefusals: t.ShadowRefusals, Internal: t.Internal, Posting: edgev1.Posting(t.Posting),
@@ -113,7 +113,7 @@ func (e *Entry) report(c *Counter, now time.Duration) *edgev1.Report {
 		}
 	}
 	for i := range e.Holds {
-		if h := &e.Holds[i]; h.Sealed && h.Limit == c.Limit && c.Kind() == edgev1.Kind_KIND_GAUGE {
+		if h := &e.Holds[i]; h.Sealed && h.Limit == c.limit && c.kind() == edgev1.Kind_KIND_GAUGE {
 			report.Holds = append(report.Holds, &edgev1.HoldChange{
 				Id: string(h.ID[:h.IDSize]), Amount: int64(h.Amount), AtUs: h.AtUS, Key: h.Key,
 			})
@@ -137,7 +137,7 @@ func (e *Entry) Acknowledge(sequence uint64, receipt *edgev1.Receipt, sentAt, no
 	}
 	leases := receipt.Leases
 	for i := range e.Counters {
-		if c := &e.Counters[i]; c.InBatch {
+		if c := &e.Counters[i]; c.inBatch {
 			c.acknowledge(leases[0], sentAt, now)
 			e.learnDetail(c, leases[0])
 			leases = leases[1:]
@@ -149,56 +149,56 @@ func (e *Entry) Acknowledge(sequence uint64, receipt *edgev1.Receipt, sentAt, no
 	if receipt.Stale {
 		e.Void()
 		for i := range e.Counters {
-			e.Counters[i].AskAfter = now + askInterval
+			e.Counters[i].askAfter = now + askInterval
 		}
 	}
 }
 
 func (c *Counter) acknowledge(lease *edgev1.Lease, sentAt, now time.Duration) {
-	asked := c.Sealed
-	c.Sealed, c.InBatch, c.Queried = sealed{}, false, false
-	if !c.Recalling || now > c.AnsweredAt+dryInterval {
-		c.RecallingSince = now
+	asked := c.sealed
+	c.sealed, c.inBatch, c.queried = sealedReport{}, false, false
+	if !c.recalling || now > c.answeredAt+fullGaugeInterval {
+		c.recallingSince = now
 	}
-	c.AnsweredAt, c.Recalling, c.Unavailable = now, lease.Recalling, lease.Unavailable
+	c.answeredAt, c.recalling, c.unavailable = now, lease.Recalling, lease.Unavailable
 	if lease.Unavailable {
 		// The store may not have heard of this use, and must not take it for a return.
-		c.Spent, c.AskAfter, c.Pending = c.Spent.Plus(asked.Spent), now+probeInterval, true
+		c.spent, c.askAfter, c.pending = c.spent.Plus(asked.Spent), now+probeInterval, true
 		return
 	}
 	held := amount.Amount(lease.Held)
-	c.Balance = c.Balance.Plus(held - asked.Keep)
-	c.Topped, c.Known = max(c.Balance, 0), !c.Voided
-	c.ExpiresAt = sentAt + micros(lease.TtlUs)
-	c.Used, c.UsedAt = amount.Amount(lease.Used), now
+	c.balance = c.balance.Plus(held - asked.Keep)
+	c.topped, c.known = max(c.balance, 0), !c.voided
+	c.expiresAt = sentAt + micros(lease.TtlUs)
+	c.used, c.usedAt = amount.Amount(lease.Used), now
 	if c.isRate() {
-		c.Used = c.Used.Plus(c.Spent)
+		c.used = c.used.Plus(c.spent)
 		if lease.ResetInUs > 0 {
-			c.ResetAt = now + micros(lease.ResetInUs)
+			c.resetAt = now + micros(lease.ResetInUs)
 		}
 	}
 	if held >= asked.Least && asked.Least > 0 {
 		c.refresh()
 	}
-	if held < asked.Least || c.Balance < 0 {
-		c.AskAfter = now + askInterval
+	if held < asked.Least || c.balance < 0 {
+		c.askAfter = now + askInterval
 	}
-	if held < asked.Least && !c.Voided {
+	if held < asked.Least && !c.voided {
 		c.noteShortage(asked.LeastCost, lease, now)
 	}
 }
 
 // noteShortage remembers a refusal, so that a flood does not reach the store. A
-// quota needs no such note: its use only grows, so Level is proof enough.
+// quota needs no such note: its use only grows, so its level is proof enough.
 func (c *Counter) noteShortage(cost amount.Amount, lease *edgev1.Lease, now time.Duration) {
-	c.DryCost, c.DryUntil = cost, now+micros(lease.RetryInUs)
+	c.exhaustedCost, c.exhaustedUntil = cost, now+micros(lease.RetryInUs)
 	switch {
 	case lease.Recalling:
-		c.DryCost = 0
-	case c.Kind() == edgev1.Kind_KIND_GAUGE:
-		c.DryUntil = now + dryInterval
-	case c.Dry(cost, now):
-		c.AskAfter = 0
+		c.exhaustedCost = 0
+	case c.kind() == edgev1.Kind_KIND_GAUGE:
+		c.exhaustedUntil = now + fullGaugeInterval
+	case c.exhausted(cost, now):
+		c.askAfter = 0
 	}
 }
 

@@ -14,76 +14,76 @@ const maxCounters = 256
 
 // Counter is a proxy's share of one of the control plane's counters.
 //
-// Balance + Reserved + Spent is what the control plane counts as lent to this
-// proxy. Use beyond the lease makes Balance negative until it is reported.
+// balance + reserved + spent is what the control plane counts as lent to this
+// proxy. Use beyond the lease makes balance negative until it is reported.
 type Counter struct {
-	Limit   uint64
-	StartUS int64
+	limit   uint64
+	startUS int64
 
-	Balance  amount.Amount // Free to spend.
-	Reserved amount.Amount // Set aside for running requests.
-	Doubted  amount.Amount // The part of Reserved that belongs to doubted pins.
-	// Tentative is the part of Reserved that a worker may be about to undo, in the
-	// moment between its writes to a key's entry and to the account's.
-	Tentative amount.Amount
-	Spent     amount.Amount // Since the last batch was sealed.
-	// Used is the control plane's figure at the last receipt. For a bucket or
-	// window it is this proxy's running estimate, as of UsedAt.
-	Used   amount.Amount
-	Topped amount.Amount // The balance just after the last receipt.
-	Step   amount.Amount // The latest cost. Zero when the counter needs no lease.
+	balance  amount.Amount // Free to spend.
+	reserved amount.Amount // Set aside for running requests.
+	// unconfirmed is the part of reserved that no request has confirmed in the present liveness check.
+	unconfirmed amount.Amount
+	// tentative is the part of reserved that a worker may be about to cancel,
+	// because it has yet to write the request's last entry.
+	tentative amount.Amount
+	spent     amount.Amount // Since the last batch was sealed.
+	// used is the control plane's figure at the last receipt. For a bucket or
+	// window it is this proxy's running estimate, as of usedAt.
+	used   amount.Amount
+	topped amount.Amount // The balance just after the last receipt.
+	step   amount.Amount // The latest cost. Zero when the counter needs no lease.
 
 	// The least cost, and the sum of the costs, of requests that wait for a lease.
-	Least, Need amount.Amount
-	// Until DryUntil the control plane has no room for DryCost.
-	DryCost  amount.Amount
-	DryUntil time.Duration
+	least, need amount.Amount
+	// Until exhaustedUntil the control plane has no room for exhaustedCost.
+	exhaustedCost  amount.Amount
+	exhaustedUntil time.Duration
 
-	UsedAt, SpentAt, ResetAt  time.Duration
-	AnsweredAt, AskAfter      time.Duration
-	ExpiresAt, RecallingSince time.Duration
+	usedAt, spentAt, resetAt  time.Duration
+	answeredAt, askAfter      time.Duration
+	expiresAt, recallingSince time.Duration
 
-	Sealed sealed
+	sealed sealedReport
 
-	KindNumber uint8
-	// Known is true once the control plane has answered under the current terms.
-	Known bool
-	// Voided is true while the balance stems from earlier terms.
-	Voided bool
-	// Pending is true when the next batch has something to say or to ask.
-	Pending bool
-	// Queried is true while a request waits to learn Used.
-	Queried bool
-	InBatch bool
-	// Recalling and Unavailable repeat the last receipt.
-	Recalling, Unavailable bool
+	kindNumber uint8
+	// known is true once the control plane has answered under the current terms.
+	known bool
+	// voided is true while the balance stems from earlier terms.
+	voided bool
+	// pending is true when the next batch has something to say or to ask.
+	pending bool
+	// queried is true while a request waits to learn used.
+	queried bool
+	inBatch bool
+	// recalling and unavailable repeat the last receipt.
+	recalling, unavailable bool
 }
 
-// sealed is a counter's part of the open batch, kept so that it can be repeated.
-type sealed struct {
+// sealedReport is a counter's part of the open batch, kept so that it can be repeated.
+type sealedReport struct {
 	Keep, Least, Need, Want amount.Amount
 	LeastCost, Spent        amount.Amount
 	SpentAt                 time.Duration
 }
 
-// Kind returns the kind of the counter's limit.
-func (c *Counter) Kind() edgev1.Kind { return edgev1.Kind(c.KindNumber) }
+func (c *Counter) kind() edgev1.Kind { return edgev1.Kind(c.kindNumber) }
 
 func (c *Counter) isRate() bool {
-	return c.Kind() == edgev1.Kind_KIND_BUCKET || c.Kind() == edgev1.Kind_KIND_WINDOW
+	return c.kind() == edgev1.Kind_KIND_BUCKET || c.kind() == edgev1.Kind_KIND_WINDOW
 }
 
 // Counter finds or adds the counter of a limit for a period. The pointer lasts
 // until the next one is added. It is nil when the entry is full.
 func (e *Entry) Counter(limit *edgev1.Limit, startUS int64) *Counter {
 	for i := range e.Counters {
-		if c := &e.Counters[i]; c.Limit == limit.Id && c.StartUS == startUS && c.Kind() == limit.Kind {
+		if c := &e.Counters[i]; c.limit == limit.Id && c.startUS == startUS && c.kind() == limit.Kind {
 			return c
 		}
 	}
 	crowded := len(e.Counters) >= maxCounters/2
 	e.Counters = slices.DeleteFunc(e.Counters, func(c Counter) bool {
-		obsolete := c.inert() && (c.Limit == limit.Id && c.StartUS < startUS || crowded && !c.Known)
+		obsolete := c.inert() && (c.limit == limit.Id && c.startUS < startUS || crowded && !c.known)
 		if obsolete {
 			e.forgetDetail(&c)
 		}
@@ -92,105 +92,121 @@ func (e *Entry) Counter(limit *edgev1.Limit, startUS int64) *Counter {
 	if len(e.Counters) >= maxCounters {
 		return nil
 	}
-	e.Counters = append(e.Counters, Counter{Limit: limit.Id, StartUS: startUS, KindNumber: uint8(limit.Kind)})
+	e.Counters = append(e.Counters, Counter{limit: limit.Id, startUS: startUS, kindNumber: uint8(limit.Kind)})
 	return &e.Counters[len(e.Counters)-1]
 }
 
 func (c *Counter) inert() bool {
-	return c.Balance == 0 && c.Reserved == 0 && c.Spent == 0 && !c.Pending && !c.InBatch
+	return c.balance == 0 && c.reserved == 0 && c.spent == 0 && !c.pending && !c.inBatch
 }
 
 func (c *Counter) void() {
-	c.Known, c.Voided = false, true
+	c.known, c.voided = false, true
 	c.refresh()
 }
 
-// refresh forgets a refusal, be it one that the open batch is about to bring.
-func (c *Counter) refresh() { c.DryCost, c.DryUntil, c.AskAfter, c.Sealed.LeastCost = 0, 0, 0, 0 }
-
-// Covers reports whether the lease pays for cost now.
-func (c *Counter) Covers(cost amount.Amount, now time.Duration) bool {
-	return c.Known && c.Balance >= cost && now < c.ExpiresAt
+// refresh forgets that there was no room, even if the open batch is about to say so.
+func (c *Counter) refresh() {
+	c.exhaustedCost, c.exhaustedUntil, c.askAfter, c.sealed.LeastCost = 0, 0, 0, 0
 }
 
-// Dry reports whether the control plane has said that it has no room for cost yet.
-func (c *Counter) Dry(cost amount.Amount, now time.Duration) bool {
-	return c.DryCost > 0 && cost >= c.DryCost && now < c.DryUntil
+// covers reports whether the lease pays for cost now.
+func (c *Counter) covers(cost amount.Amount, now time.Duration) bool {
+	return c.known && c.balance >= cost && now < c.expiresAt
 }
 
-// Level is how much of a cap is in use, as far as this proxy knows. With one
+// exhausted reports whether the control plane has said that it has no room for cost yet.
+func (c *Counter) exhausted(cost amount.Amount, now time.Duration) bool {
+	return c.exhaustedCost > 0 && cost >= c.exhaustedCost && now < c.exhaustedUntil
+}
+
+// level is how much of a cap is in use, as far as this proxy knows. With one
 // proxy it is exact for quotas, gauges and in-flight limits.
-func (c *Counter) Level(limit *edgev1.Limit, bound terms.Cap, now time.Duration) amount.Amount {
-	elapsedUS := max(now-c.UsedAt, 0).Microseconds()
+func (c *Counter) level(limit *edgev1.Limit, bound terms.Cap, now time.Duration) amount.Amount {
+	elapsedUS := max(now-c.usedAt, 0).Microseconds()
 	switch {
-	case c.Kind() == edgev1.Kind_KIND_BUCKET:
+	case c.kind() == edgev1.Kind_KIND_BUCKET:
 		regained := amount.MulDivFloor(int64(max(bound.Max, 0)), elapsedUS, limit.SpanUs)
-		return max(c.Used-amount.Amount(regained), 0).Plus(c.Reserved)
-	case c.Kind() == edgev1.Kind_KIND_WINDOW && elapsedUS >= limit.SpanUs:
-		return c.Reserved
-	case c.Kind() == edgev1.Kind_KIND_WINDOW:
-		return c.Used.Plus(c.Reserved)
+		return max(c.used-amount.Amount(regained), 0).Plus(c.reserved)
+	case c.kind() == edgev1.Kind_KIND_WINDOW && elapsedUS >= limit.SpanUs:
+		return c.reserved
+	case c.kind() == edgev1.Kind_KIND_WINDOW:
+		return c.used.Plus(c.reserved)
 	}
-	return c.Used.Plus(c.Sealed.Spent).Plus(c.Spent).Plus(c.Reserved)
+	return c.used.Plus(c.sealed.Spent).Plus(c.spent).Plus(c.reserved)
 }
 
 // Await adds a waiting request to the demand that the next batch will carry.
-// A quota that covers it joins that batch only for another reason, since its report is a commit.
+// If a quota's lease covers it already, that alone is no reason to report the quota, which costs a commit.
 func (c *Counter) Await(cost amount.Amount, covered bool) {
-	if c.Least == 0 || cost < c.Least {
-		c.Least = cost
+	if c.least == 0 || cost < c.least {
+		c.least = cost
 	}
-	c.Need, c.Step = c.Need.Plus(cost), cost
-	c.Pending = c.Pending || !covered || c.Kind() != edgev1.Kind_KIND_QUOTA
+	c.need, c.step = c.need.Plus(cost), cost
+	c.pending = c.pending || !covered || c.kind() != edgev1.Kind_KIND_QUOTA
 }
 
 // wanting reports whether the waiting requests together need more than the lease.
-func (c *Counter) wanting(now time.Duration) bool { return c.Need > 0 && !c.Covers(c.Need, now) }
+func (c *Counter) wanting(now time.Duration) bool { return c.need > 0 && !c.covers(c.need, now) }
 
-// Query asks for the counter's use, and for no lease.
-func (c *Counter) Query() { c.Queried, c.Pending = true, true }
+// Query asks for the counter's use, and for no lease. It reports false if that was asked already.
+func (c *Counter) Query() (asked bool) {
+	if asked = !c.queried; asked {
+		c.queried, c.pending = true, true
+	}
+	return asked
+}
+
+// Expect notes a typical cost, by which the next lease is sized.
+func (c *Counter) Expect(cost amount.Amount) { c.step = cost }
 
 // Withdraw takes a request that has stopped waiting out of that demand.
 func (c *Counter) Withdraw(cost amount.Amount) {
-	if c.Need -= cost; c.Need <= 0 {
-		c.Least, c.Need = 0, 0
+	if c.need -= cost; c.need <= 0 {
+		c.least, c.need = 0, 0
 	}
 }
 
 // Reserve sets cost aside, whether or not the lease covers it.
 func (c *Counter) Reserve(cost amount.Amount) {
-	c.Balance, c.Reserved = c.Balance.Plus(-cost), c.Reserved.Plus(cost)
+	c.balance, c.reserved = c.balance.Plus(-cost), c.reserved.Plus(cost)
 }
+
+// MarkTentative says that a reservation may be cancelled in a moment, so that no other request is refused for it.
+func (c *Counter) MarkTentative(reserved amount.Amount) { c.tentative += reserved }
+
+// EndTentative undoes MarkTentative.
+func (c *Counter) EndTentative(reserved amount.Amount) { c.tentative = max(c.tentative-reserved, 0) }
 
 // Release returns a reservation to the balance.
 func (c *Counter) Release(reserved amount.Amount) {
-	if c.Reserve(-min(reserved, c.Reserved)); c.Kind() == edgev1.Kind_KIND_GAUGE {
+	if c.Reserve(-min(reserved, c.reserved)); c.kind() == edgev1.Kind_KIND_GAUGE {
 		c.refresh()
 	}
-	c.Tentative = min(c.Tentative, c.Reserved)
+	c.tentative = min(c.tentative, c.reserved)
 }
 
 // Spend charges cost, whether or not the lease covers it.
 func (c *Counter) Spend(cost amount.Amount, limit *edgev1.Limit, bound terms.Cap, now time.Duration) {
 	if c.isRate() {
-		level := c.Level(limit, bound, now) - c.Reserved
-		if level == 0 || c.ResetAt <= now {
-			c.ResetAt = now + time.Duration(limit.SpanUs)*time.Microsecond
+		level := c.level(limit, bound, now) - c.reserved
+		if level == 0 || c.resetAt <= now {
+			c.resetAt = now + time.Duration(limit.SpanUs)*time.Microsecond
 		}
-		c.Used, c.UsedAt = min(level.Plus(cost), bound.Capacity), now
+		c.used, c.usedAt = min(level.Plus(cost), bound.Capacity), now
 	}
-	c.Balance, c.Spent = c.Balance.Plus(-cost), c.Spent.Plus(cost)
-	c.SpentAt, c.Pending = now, true
+	c.balance, c.spent = c.balance.Plus(-cost), c.spent.Plus(cost)
+	c.spentAt, c.pending = now, true
 }
 
-// Low reports whether a lease should be topped up, or its debt reported, at once.
-func (c *Counter) Low() bool {
-	if c.Step == 0 || c.Unavailable || c.Kind() == edgev1.Kind_KIND_GAUGE {
+// low reports whether a lease should be topped up, or its debt reported, at once.
+func (c *Counter) low() bool {
+	if c.step == 0 || c.unavailable || c.kind() == edgev1.Kind_KIND_GAUGE {
 		return false
 	}
-	if c.Kind() != edgev1.Kind_KIND_QUOTA {
+	if c.kind() != edgev1.Kind_KIND_QUOTA {
 		// A small lease of tokens or slots is all that there is to lend, so a call would gain nothing.
-		return c.Topped >= 4*c.Step && c.Balance < c.Topped/2
+		return c.topped >= 4*c.step && c.balance < c.topped/2
 	}
-	return c.Balance < c.Topped/2
+	return c.balance < c.topped/2
 }

@@ -9,9 +9,9 @@ import (
 )
 
 // Detail is what callers are shown of a quota beyond its counter. It comes with
-// the counter's Used, and is zero for most counters.
+// the counter's use, and is zero for most counters.
 type Detail struct {
-	// Granted is what grants add to the maximum. The counter's Used is net of it.
+	// Granted is what grants add to the maximum. The counter's use is net of it.
 	Granted amount.Amount
 	// Period is set when a change of anchor or cycle has made the control plane's
 	// period differ from the one that names the counter.
@@ -26,11 +26,11 @@ type counterDetail struct {
 }
 
 func (d *counterDetail) isOf(c *Counter) bool {
-	return d.Limit == c.Limit && d.StartUS == c.StartUS && c.Kind() == edgev1.Kind_KIND_QUOTA
+	return d.Limit == c.limit && d.StartUS == c.startUS && c.kind() == edgev1.Kind_KIND_QUOTA
 }
 
-// Detail returns what the last receipt said of a counter.
-func (e *Entry) Detail(c *Counter) Detail {
+// detail returns what the last receipt said of a counter.
+func (e *Entry) detail(c *Counter) Detail {
 	for i := range e.details {
 		if d := &e.details[i]; d.isOf(c) {
 			return d.Detail
@@ -40,13 +40,13 @@ func (e *Entry) Detail(c *Counter) Detail {
 }
 
 func (e *Entry) learnDetail(c *Counter, lease *edgev1.Lease) {
-	if lease.Unavailable || c.Kind() != edgev1.Kind_KIND_QUOTA {
+	if lease.Unavailable || c.kind() != edgev1.Kind_KIND_QUOTA {
 		return
 	}
 	e.forgetDetail(c)
 	detail := Detail{amount.Amount(lease.Granted), period.Period{StartUS: lease.PeriodStartUs, EndUS: lease.PeriodEndUs}}
 	if detail != (Detail{}) {
-		e.details = append(e.details, counterDetail{c.Limit, c.StartUS, detail})
+		e.details = append(e.details, counterDetail{c.limit, c.startUS, detail})
 	}
 }
 

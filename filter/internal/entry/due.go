@@ -19,9 +19,6 @@ const (
 	idleTimeout = 70 * time.Second
 	// A quota's lease costs nothing to keep until its first renewal, just after this.
 	idleQuotaTimeout = 140 * time.Second
-	// PinTimeout is how long a roll call lasts. That is far longer than a worker
-	// takes to answer for its running requests, so the rest belong to a VM that has died.
-	PinTimeout = 25 * time.Second
 )
 
 // Due returns when e next needs a batch.
@@ -31,12 +28,12 @@ func (e *Entry) Due() time.Duration {
 		return 0
 	case e.Open:
 		return e.SentAt + sendingTimeout
-	case e.Unconfirmed:
+	case e.termsUnchecked:
 		return 0
 	}
 	due := Never
-	if e.Pins > 0 {
-		due = e.RollCallAt + PinTimeout
+	if e.pins > 0 {
+		due = e.LivenessCheckAt + LivenessInterval
 	}
 	for i := range e.Counters {
 		due = min(due, e.counterDue(&e.Counters[i]))
@@ -46,26 +43,26 @@ func (e *Entry) Due() time.Duration {
 
 func (e *Entry) counterDue(c *Counter) time.Duration {
 	switch {
-	case c.Pending:
-		return c.AskAfter
-	case c.Balance > 0 && (e.Recalled || c.Voided || c.Kind() == edgev1.Kind_KIND_GAUGE && c.Need == 0):
-		return c.AskAfter
-	case c.Balance > 0:
-		return max(min(c.renewAt(), e.idleAt(c)), c.AskAfter)
-	case c.Balance+c.Reserved > 0:
-		return max(c.renewAt(), c.AskAfter)
+	case c.pending:
+		return c.askAfter
+	case c.balance > 0 && (e.Recalled || c.voided || c.kind() == edgev1.Kind_KIND_GAUGE && c.need == 0):
+		return c.askAfter
+	case c.balance > 0:
+		return max(min(c.renewAt(), e.idleAt(c)), c.askAfter)
+	case c.balance+c.reserved > 0:
+		return max(c.renewAt(), c.askAfter)
 	}
 	return Never
 }
 
 func (e *Entry) idleAt(c *Counter) time.Duration {
-	if c.Kind() == edgev1.Kind_KIND_QUOTA {
+	if c.kind() == edgev1.Kind_KIND_QUOTA {
 		return e.UsedAt + idleQuotaTimeout
 	}
 	return e.UsedAt + idleTimeout
 }
 
-func (c *Counter) renewAt() time.Duration { return c.AnsweredAt + (c.ExpiresAt-c.AnsweredAt)/2 }
+func (c *Counter) renewAt() time.Duration { return c.answeredAt + (c.expiresAt-c.answeredAt)/2 }
 
 // Urgent reports whether e needs a batch now, and not with the next round of reports.
 func (e *Entry) Urgent(now time.Duration) bool {
@@ -77,26 +74,11 @@ func (e *Entry) Urgent(now time.Duration) bool {
 	}
 	for i := range e.Counters {
 		c := &e.Counters[i]
-		wanted := c.Queried || c.wanting(now) || c.Low() && (c.Pending || c.Reserved > 0)
-		surrendered := e.Recalled && (c.Balance > 0 || c.Pending) || c.Voided && c.Balance > 0
-		if (wanted || surrendered) && now >= c.AskAfter {
+		wanted := c.queried || c.wanting(now) || c.low() && (c.pending || c.reserved > 0)
+		handsBack := e.Recalled && (c.balance > 0 || c.pending) || c.voided && c.balance > 0
+		if (wanted || handsBack) && now >= c.askAfter {
 			return true
 		}
 	}
 	return false
-}
-
-// dropDeadPins ends a roll call by freeing what nobody has answered for, which a
-// VM that died had reserved. It begins the next, in which all the rest is in doubt.
-func (e *Entry) dropDeadPins(now time.Duration) {
-	if e.Pins == 0 || now < e.RollCallAt+PinTimeout {
-		return
-	}
-	e.Pins = max(e.Pins-e.DoubtedPins, 0)
-	e.DoubtedPins, e.RollCallAt = e.Pins, now
-	for i := range e.Counters {
-		c := &e.Counters[i]
-		c.Release(c.Doubted)
-		c.Doubted = c.Reserved
-	}
 }

@@ -2,6 +2,7 @@ package entry
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"hash/crc32"
 	"reflect"
@@ -88,7 +89,7 @@ func TestARecordThatTheFirstReleaseRewroteHasNoVersionsOrDetails(t *testing.T) {
 	if !e.Decode(old.encode()) || !bytes.Equal(releasedPart(e).encode(), old.encode()) {
 		t.Fatalf("decoded %+v\nwant %+v", e, old)
 	}
-	if detail := e.Detail(e.Counter(quota, 0)); detail != (Detail{}) {
+	if detail := e.detail(e.Counter(quota, 0)); detail != (Detail{}) {
 		t.Errorf("the counter has %+v", detail)
 	}
 	spendUnder(e, 8, Line{Key: 3}, Versions{5, 2})
@@ -101,7 +102,7 @@ func TestARequestsWorkOnAnEntryAllocatesNothing(t *testing.T) {
 		var encoded []byte
 		allocations := testing.AllocsPerRun(10, func() {
 			e.Decode(record)
-			e.Detail(e.Counter(quota, 0))
+			e.detail(e.Counter(quota, 0))
 			spendUnder(&e, 1, Line{}, Versions{6, 2})
 			encoded = e.Append(encoded[:0])
 		})
@@ -111,11 +112,17 @@ func TestARequestsWorkOnAnEntryAllocatesNothing(t *testing.T) {
 	}
 }
 
-// If this fails, records have changed shape: raise core's sharedFormat.
+// If this fails, records have changed shape: raise state.sharedFormat.
 func TestLayoutOfFormat1(t *testing.T) {
-	wantLayout(t, 0x76730131, reflect.TypeFor[Head](), reflect.TypeFor[Counter](), reflect.TypeFor[sealed](),
+	wantLayout(t, 0x76730131, reflect.TypeFor[Head](), reflect.TypeFor[Counter](), reflect.TypeFor[sealedReport](),
 		reflect.TypeFor[Tally](), reflect.TypeFor[Hold](), reflect.TypeFor[Override]())
 	wantLayout(t, 0xaa554e4c, reflect.TypeFor[Versions](), reflect.TypeFor[counterDetail](), reflect.TypeOf(Detail{}.Period))
+}
+
+// releasedNames are the names that fields had when the checksums were taken.
+var releasedNames = map[string]string{
+	"Owner": "Key", "AccountEntry": "Owner", "unconfirmedPins": "DoubtedPins", "LivenessCheckAt": "RollCallAt",
+	"termsUnchecked": "Unconfirmed", "unconfirmed": "Doubted", "exhaustedCost": "DryCost", "exhaustedUntil": "DryUntil",
 }
 
 func wantLayout(t *testing.T, checksum uint32, records ...reflect.Type) {
@@ -123,7 +130,8 @@ func wantLayout(t *testing.T, checksum uint32, records ...reflect.Type) {
 	var layout strings.Builder
 	for _, record := range records {
 		for _, field := range reflect.VisibleFields(record) {
-			fmt.Fprintln(&layout, field.Name, field.Offset, field.Type.Size())
+			name := cmp.Or(releasedNames[field.Name], strings.ToUpper(field.Name[:1])+field.Name[1:])
+			fmt.Fprintln(&layout, name, field.Offset, field.Type.Size())
 		}
 	}
 	if sum := crc32.ChecksumIEEE([]byte(layout.String())); sum != checksum {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/filter/internal/table"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
@@ -33,10 +34,10 @@ type Entry struct {
 
 // Head is the part of an entry that has a fixed size.
 type Head struct {
-	// Key, Hash and Owner are set in a key's entry. Owner is its account's entry.
-	Key   uint64
-	Hash  [sha256.Size]byte
-	Owner table.ID
+	Owner owner.ID
+	// Hash and AccountEntry are set in a key's entry.
+	Hash         [sha256.Size]byte
+	AccountEntry table.ID
 
 	// Version is the account's, and Generation the proxy's, when the terms were learnt.
 	Version             int64
@@ -45,10 +46,9 @@ type Head struct {
 
 	UsedAt time.Duration
 
-	// Pins are the running requests that have yet to settle here. The doubted
-	// ones have not been heard from since the roll call began.
-	Pins, DoubtedPins int32
-	RollCallAt        time.Duration
+	// pins are the running requests that have yet to settle here. See liveness.go.
+	pins, unconfirmedPins int32
+	LivenessCheckAt       time.Duration
 
 	// The latest batch. It is open until its receipt arrives.
 	Sequence      uint64
@@ -60,9 +60,9 @@ type Head struct {
 	Suspended, Internal, Revoked bool
 	// Recalled is set until the leases have been handed back.
 	Recalled bool
-	// Unconfirmed is set on a new entry. A change pushed while its terms were on
-	// their way found nothing to change, so a batch checks them once more.
-	Unconfirmed bool
+	// termsUnchecked is set on a new entry. A change that was pushed while its terms
+	// were on their way found no entry to change, so one batch checks them again.
+	termsUnchecked bool
 }
 
 // Override replaces a plan's maximum for one limit.
@@ -78,12 +78,20 @@ func AccountID(account string) table.ID {
 }
 
 // KeyID names the entry of a key. No account's id has a second word of zero.
-func KeyID(key uint64) table.ID { return table.ID{key, 0} }
+func KeyID(key owner.ID) table.ID { return table.ID{uint64(key), 0} }
+
+// ID names the entry that carries an owner's counters.
+func ID(o owner.Owner) table.ID {
+	if o.ID.IsKey() {
+		return KeyID(o.ID)
+	}
+	return AccountID(o.Account)
+}
 
 // Reset makes e a new entry.
 func (e *Entry) Reset(now time.Duration) {
 	e.Decode(nil)
-	e.Head = Head{UsedAt: now, Unconfirmed: true}
+	e.Head = Head{UsedAt: now, termsUnchecked: true}
 }
 
 // LearnAccount takes an account's terms, unless e has newer ones.
@@ -101,7 +109,7 @@ func (e *Entry) LearnKey(caller *edgev1.Caller, hash [sha256.Size]byte, generati
 	if !e.advance(caller.Account, generation) {
 		return
 	}
-	e.Key, e.Hash, e.Owner = caller.Key.Id, hash, AccountID(caller.Account.Id)
+	e.Owner, e.Hash, e.AccountEntry = owner.ID(caller.Key.Id), hash, AccountID(caller.Account.Id)
 	e.Internal, e.Revoked = caller.Key.Internal, false
 	e.setOverrides(caller.Key.Overrides)
 	e.Labels = e.Labels[:0]
@@ -137,20 +145,15 @@ func (e *Entry) Void() {
 	}
 }
 
-// Pin notes that a request has to come back and settle here.
-func (e *Entry) Pin(now time.Duration) {
-	if e.Pins == 0 {
-		e.RollCallAt = now
-	}
-	e.Pins++
-}
-
-// Unpin notes that a request has settled here.
-func (e *Entry) Unpin() { e.Pins = max(e.Pins-1, 0) }
-
 // HoldsLease reports whether e has anything to hand back.
 func (e *Entry) HoldsLease() bool {
-	return slices.ContainsFunc(e.Counters, func(c Counter) bool { return c.Balance > 0 })
+	return slices.ContainsFunc(e.Counters, func(c Counter) bool { return c.balance > 0 })
+}
+
+// Revoke marks a key's entry as that of a revoked key.
+func (e *Entry) Revoke() {
+	e.Revoked = true
+	e.Void()
 }
 
 // Recall has e report at once and hand back what it has not spent.
@@ -161,7 +164,7 @@ func (e *Entry) Recall() {
 // Refresh forgets that a counter had no room, so that the next request asks.
 func (e *Entry) Refresh() {
 	for i := range e.Counters {
-		if counter := &e.Counters[i]; counter.Kind() == edgev1.Kind_KIND_GAUGE {
+		if counter := &e.Counters[i]; counter.kind() == edgev1.Kind_KIND_GAUGE {
 			counter.refresh()
 		}
 	}
@@ -170,8 +173,8 @@ func (e *Entry) Refresh() {
 // Evictable reports whether forgetting e would lose nothing that the control
 // plane cannot give again.
 func (e *Entry) Evictable(now time.Duration) bool {
-	// A successor numbers its batches from the clock, which must have passed this one's.
-	if e.Open || e.Pins > 0 || e.Sequence >= sequenceAt(now) {
+	// A new entry for the same owner numbers its batches by the clock, which must first pass this one's numbers.
+	if e.Open || e.pins > 0 || e.Sequence >= sequenceAt(now) {
 		return false
 	}
 	for i := range e.Counters {

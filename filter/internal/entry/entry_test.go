@@ -86,7 +86,7 @@ func TestARecallKeepsOnlyWhatRunningRequestsReserved(t *testing.T) {
 	if !e.Urgent(now) {
 		t.Fatal("a recall should be answered at once")
 	}
-	if report := e.Send(now, false).Reports[0]; report.Keep != 8 || report.Want != 0 || e.Counter(quota, 0).Covers(1, now) {
+	if report := e.Send(now, false).Reports[0]; report.Keep != 8 || report.Want != 0 || e.Counter(quota, 0).covers(1, now) {
 		t.Errorf("reported %+v", report)
 	}
 }
@@ -97,7 +97,7 @@ func TestALeaseGrantedUnderOldTermsIsNotSpent(t *testing.T) {
 	batch := e.Send(now, false)
 	e.LearnAccount(&edgev1.Account{Id: "acme", Version: 2}, 1)
 	e.Acknowledge(batch.Sequence, receipt(500), now, now)
-	if e.Counter(quota, 0).Covers(1, now) || !e.Urgent(now) || e.Send(now, false).Reports[0].Keep != 0 {
+	if e.Counter(quota, 0).covers(1, now) || !e.Urgent(now) || e.Send(now, false).Reports[0].Keep != 0 {
 		t.Error("the lease should go back unspent")
 	}
 }
@@ -171,14 +171,14 @@ func TestADetailLastsAsLongAsItsCounterAndItsGrant(t *testing.T) {
 	e := leased(0)
 	answer(e, &edgev1.Lease{Granted: 10})
 	answer(e, &edgev1.Lease{Granted: 20})
-	if got := e.Detail(e.Counter(quota, 0)); got.Granted != 20 || len(e.details) != 1 {
+	if got := e.detail(e.Counter(quota, 0)); got.Granted != 20 || len(e.details) != 1 {
 		t.Fatalf("after two grants there is %+v of %+v", got, e.details)
 	}
 	if answer(e, &edgev1.Lease{}); len(e.details) != 0 {
 		t.Fatalf("a revoked grant left %+v", e.details)
 	}
 	answer(e, &edgev1.Lease{Granted: 10})
-	if got := e.Detail(e.Counter(quota, 1)); got != (Detail{}) || len(e.details) != 0 {
+	if got := e.detail(e.Counter(quota, 1)); got != (Detail{}) || len(e.details) != 0 {
 		t.Errorf("the next period has %+v, and the entry %+v", got, e.details)
 	}
 }

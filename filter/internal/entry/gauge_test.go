@@ -11,7 +11,7 @@ func TestAFullGaugeIsBelievedUnlessRoomWasMadeMeanwhile(t *testing.T) {
 	for _, test := range []struct {
 		name      string
 		meanwhile func(*Entry, *Counter)
-		dry       bool
+		exhausted bool
 	}{
 		{"another request waits", func(_ *Entry, c *Counter) { c.Await(1, false) }, true},
 		{"a hold is released", func(e *Entry, c *Counter) { e.ChangeHold(c, "job", Hold{}) }, false},
@@ -29,8 +29,8 @@ func TestAFullGaugeIsBelievedUnlessRoomWasMadeMeanwhile(t *testing.T) {
 			refusal.Leases = append(refusal.Leases, &edgev1.Lease{})
 		}
 		e.Acknowledge(batch.Sequence, refusal, now, now)
-		if dry := counter.Dry(1, now); dry != test.dry {
-			t.Errorf("when %s: dry is %v", test.name, dry)
+		if exhausted := counter.exhausted(1, now); exhausted != test.exhausted {
+			t.Errorf("when %s: exhausted is %v", test.name, exhausted)
 		}
 	}
 }

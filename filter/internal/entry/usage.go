@@ -53,13 +53,13 @@ type Hold struct {
 
 // Record adds usage, admitted under some versions, to a counter's next report.
 func (e *Entry) Record(c *Counter, usage Tally, under Versions) {
-	usage.Limit, usage.StartUS, usage.KindNumber = c.Limit, c.StartUS, c.KindNumber
-	c.Pending = true
+	usage.Limit, usage.StartUS, usage.KindNumber = c.limit, c.startUS, c.kindNumber
+	c.pending = true
 	tally := e.tally(usage.Line, under)
 	if tally == nil && len(e.Tallies) >= foldRoutesAt {
 		usage.Route = 0
 		if len(e.Tallies) >= foldKeysAt {
-			usage.Key = e.Key
+			usage.Key = e.Owner.Key()
 		}
 		tally = e.foldedTally(usage.Line, under)
 	}
@@ -113,10 +113,10 @@ func (e *Entry) dropSealedTallies() {
 // ChangeHold adds the taking of a hold, or with an amount of zero its release,
 // to a gauge's next report.
 func (e *Entry) ChangeHold(c *Counter, id string, change Hold) {
-	change.Limit = c.Limit
+	change.Limit = c.limit
 	change.IDSize = uint8(copy(change.ID[:], id))
 	e.Holds = append(e.Holds, change)
-	c.Pending = true
+	c.pending = true
 	if change.Amount == 0 {
 		c.refresh()
 	}

@@ -4,8 +4,8 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
+	"github.com/allotproxy/allot/internal/spelling"
 	"github.com/allotproxy/allot/shared/internal/field"
-	"github.com/allotproxy/allot/shared/internal/spelling"
 )
 
 // capture unescapes a string, or copies a number, as its pieces arrive. The grammar has checked them.

@@ -3,8 +3,8 @@ package jsonscan
 import (
 	"errors"
 
+	"github.com/allotproxy/allot/internal/spelling"
 	"github.com/allotproxy/allot/shared/internal/field"
-	"github.com/allotproxy/allot/shared/internal/spelling"
 )
 
 // maxKeyBytes bounds the keys of an object in which a wary plan names a field.

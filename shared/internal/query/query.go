@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/allotproxy/allot/shared/internal/spelling"
+	"github.com/allotproxy/allot/internal/spelling"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/allotproxy/allot/shared/internal/spelling"
+	"github.com/allotproxy/allot/internal/spelling"
 )
 
 const (

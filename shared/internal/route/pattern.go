@@ -9,7 +9,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/allotproxy/allot/shared/internal/spelling"
+	"github.com/allotproxy/allot/internal/spelling"
 )
 
 const (

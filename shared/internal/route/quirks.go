@@ -4,7 +4,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/allotproxy/allot/shared/internal/spelling"
+	"github.com/allotproxy/allot/internal/spelling"
 )
 
 // quirks is a set of things that some backends do to a path and others do not.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/allotproxy/allot/shared/internal/spelling"
+	"github.com/allotproxy/allot/internal/spelling"
 )
 
 // None stands for the default rule, where no route matches.

@@ -1,4 +1,4 @@
-package core
+package credential
 
 import (
 	"strings"
@@ -6,7 +6,7 @@ import (
 )
 
 func TestBearerSpellings(t *testing.T) {
-	for header, want := range map[string]offer{
+	for header, want := range map[string]candidate{
 		"Bearer k":            {value: "k"},
 		"bearer k":            {value: "k"},
 		"  BEARER \t  k  ":    {value: "k"},
@@ -17,7 +17,7 @@ func TestBearerSpellings(t *testing.T) {
 		"Bearer ":             {},
 		"Basic k":             {},
 	} {
-		var got offer
+		var got candidate
 		if got.addBearer(header); got != want {
 			t.Errorf("%q: got %+v, want %+v", header, got, want)
 		}
@@ -27,7 +27,7 @@ func TestBearerSpellings(t *testing.T) {
 func FuzzBearer(f *testing.F) {
 	f.Add("Bearer a, bearer b")
 	f.Fuzz(func(t *testing.T, header string) {
-		var alone, beside offer
+		var alone, beside candidate
 		alone.addBearer(header)
 		beside.addBearer(header + ",Bearer other")
 		if !strings.Contains(header, alone.value) || alone.value != "" && alone.value != "other" && !beside.conflict {
@@ -37,8 +37,8 @@ func FuzzBearer(f *testing.F) {
 }
 
 func TestAnAccountsIDSentAsAKeyIsAnotherCredential(t *testing.T) {
-	key, subject := credential{hash: hashOf("acme")}, credential{hash: hashOf("acme"), subject: "acme"}
-	if key.id() == subject.id() {
+	key, subject := Credential{Hash: hashOf("acme")}, Credential{Hash: hashOf("acme"), Subject: "acme"}
+	if key.ID() == subject.ID() {
 		t.Error("an unknown key would lock the account out")
 	}
 }
@@ -54,7 +54,7 @@ func TestNetworks(t *testing.T) {
 	for i, group := range groups {
 		for _, address := range group {
 			for j, other := range groups {
-				if same := network(address) == network(other[0]); same != (i == j) {
+				if same := Network(address) == Network(other[0]); same != (i == j) {
 					t.Errorf("%q and %q: the same is %v", address, other[0], same)
 				}
 			}

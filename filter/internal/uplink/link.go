@@ -1,4 +1,4 @@
-package core
+package uplink
 
 import (
 	"math/rand/v2"
@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/filter/internal/entry"
+	"github.com/allotproxy/allot/filter/internal/stats"
+	"github.com/allotproxy/allot/internal/admission"
 )
 
 const (
@@ -17,9 +19,6 @@ const (
 	failuresInOutage = 4
 	firstBackOff     = 10 * time.Millisecond
 	lastBackOff      = 2 * time.Second
-	// A request that an outage would refuse waits for one more try, unless one
-	// failed this shortly before it came.
-	freshFailure = 100 * time.Millisecond
 )
 
 // lane keeps two kinds of call from holding each other up: a parked request should
@@ -29,18 +28,19 @@ type lane uint8
 const (
 	urgentLane lane = iota
 	reportLane
+	lanes
 )
 
-// link is how a worker's calls to the control plane are faring.
+// link is how a worker's Sync calls are faring.
 type link struct {
 	backOff
-	calls    [2]int // By lane.
+	calls    [lanes]int
 	failedAt time.Duration
 }
 
 func (l *link) down() bool { return l.failures >= failuresInOutage }
 
-// open reports whether a call may begin. While calls fail, one at a time probes.
+// open reports whether a call may begin. While calls fail, only one is tried at a time.
 func (l *link) open(which lane, now time.Duration) bool {
 	if l.failures > 0 {
 		return l.idle() && now >= l.retryAt
@@ -48,7 +48,7 @@ func (l *link) open(which lane, now time.Duration) bool {
 	return l.calls[which] < callsPerLane
 }
 
-func (l *link) idle() bool { return l.calls == [2]int{} }
+func (l *link) idle() bool { return l.calls == [lanes]int{} }
 
 type backOff struct {
 	failures int
@@ -61,30 +61,38 @@ func (b *backOff) fail(now time.Duration, random *rand.Rand) {
 	b.retryAt = now + wait/2 + time.Duration(random.Int64N(int64(wait/2)))
 }
 
-func (w *Worker) linkFailed(c *call, status int, now time.Duration) {
-	if status == statusCancelled {
+// Conditions gives the circumstances of a request that has been parked for a while.
+func (u *Uplink) Conditions(now, waited time.Duration) admission.Conditions {
+	return admission.Conditions{Now: now, Waited: waited, Down: u.link.down(), FailedAt: u.link.failedAt}
+}
+
+// RetryNow ends the back-off, for a request that would otherwise be refused on old evidence.
+func (u *Uplink) RetryNow(now time.Duration) { u.link.retryAt = now }
+
+func (u *Uplink) linkFailed(a answer) {
+	if a.status == statusCancelled {
 		return
 	}
-	w.stats.add(statCallFailures)
-	wasDown := w.link.down()
+	u.stats.Add(stats.CallFailures)
+	wasDown := u.link.down()
 	// Calls that were under way together fail together, and count as one.
-	if c.sentAt >= w.link.failedAt {
-		w.link.fail(now, w.random)
+	if a.sentAt >= u.link.failedAt {
+		u.link.fail(a.now, u.random)
 	}
-	w.link.failedAt = now
-	if now-c.sentAt >= entry.CallTimeout {
-		w.link.failures = max(w.link.failures, failuresInOutage)
+	u.link.failedAt = a.now
+	if a.now-a.sentAt >= entry.CallTimeout {
+		u.link.failures = max(u.link.failures, failuresInOutage)
 	}
-	if w.link.down() && !wasDown {
-		w.host.Log(true, "the outage rule applies: "+explainStatus(status))
+	if u.link.down() && !wasDown {
+		u.host.Log(true, "the outage rule applies: "+explainStatus(a.status))
 	}
 }
 
-func (w *Worker) linkWorked() {
-	if w.link.down() {
-		w.host.Log(false, "the control plane is back")
+func (u *Uplink) linkWorked() {
+	if u.link.down() {
+		u.host.Log(false, "the control plane is back")
 	}
-	w.link.backOff = backOff{}
+	u.link.backOff = backOff{}
 }
 
 func explainStatus(status int) string {

@@ -1,4 +1,4 @@
-package core
+package uplink
 
 import (
 	"math"
@@ -9,9 +9,9 @@ import (
 
 const (
 	reportInterval = time.Second
-	// The watching worker also looks through this many buckets a tick that it has
-	// no reason to, for usage known only to a VM that died and was not replaced.
-	patrolBuckets = 32
+	// The watching worker also sweeps the whole table, this many buckets a tick. That
+	// finds usage which was known only to a VM that died and was not replaced.
+	sweepBuckets = 32
 
 	notDue = math.MaxUint32
 )
@@ -23,8 +23,8 @@ type schedule struct {
 	due   []uint32
 	round uint32
 	// next is where this round has got to. It is len(due) once the round is over.
-	next   int
-	patrol int
+	next  int
+	sweep int
 
 	urgent   []uint32
 	isUrgent []bool
@@ -40,14 +40,28 @@ func newSchedule(buckets uint32) schedule {
 
 func roundAt(at time.Duration) uint32 { return uint32(min(at/reportInterval, notDue-1)) }
 
-// plan notes when an entry next needs a batch.
-func (s *schedule) plan(bucket uint32, e *entry.Entry, now time.Duration) {
+// Plan notes when an entry next needs a batch. It implements state.Reporter.
+func (u *Uplink) Plan(bucket uint32, e *entry.Entry, now time.Duration) {
 	if e.Urgent(now) {
-		s.hurry(bucket)
+		u.schedule.hurry(bucket)
 	}
 	if due := e.Due(); due != entry.Never {
-		s.visitBy(bucket, due)
+		u.schedule.visitBy(bucket, due)
 	}
+	// A receipt, or a request's end, can bring a lease or usage after a drain or a departure has begun.
+	switch {
+	case u.leavesBehind(e):
+		u.schedule.hurry(bucket)
+	case u.control.Drain && e.HoldsLease():
+		u.schedule.visitBy(bucket, now)
+	}
+}
+
+// Hurry implements state.Reporter.
+func (u *Uplink) Hurry(bucket uint32) { u.schedule.hurry(bucket) }
+
+func (u *Uplink) leavesBehind(e *entry.Entry) bool {
+	return u.leaving && !e.Open && (e.HoldsLease() || len(e.Tallies) > 0)
 }
 
 // visitBy has a bucket visited no later than the first round after a time.
@@ -79,13 +93,13 @@ func (s *schedule) visitAll(now time.Duration) {
 
 // advance starts a round of reports when the last is over and its time is up.
 // All workers start theirs together, so that one batch serves them all.
-func (s *schedule) advance(now time.Duration, patrolling bool) {
+func (s *schedule) advance(now time.Duration, sweeping bool) {
 	if !s.inRound() && roundAt(now) > s.round {
 		s.round, s.next = roundAt(now), 0
 	}
-	for i := 0; patrolling && i < min(patrolBuckets, len(s.due)/1024+1); i++ {
-		s.patrol = (s.patrol + 1) % len(s.due)
-		s.due[s.patrol] = 0
+	for i := 0; sweeping && i < min(sweepBuckets, len(s.due)/1024+1); i++ {
+		s.sweep = (s.sweep + 1) % len(s.due)
+		s.due[s.sweep] = 0
 	}
 }
 

@@ -1,0 +1,88 @@
+package core
+
+import (
+	"time"
+
+	"github.com/allotproxy/allot/filter/internal/credential"
+	"github.com/allotproxy/allot/filter/internal/entry"
+	"github.com/allotproxy/allot/filter/internal/state"
+	"github.com/allotproxy/allot/filter/internal/uplink"
+	"github.com/allotproxy/allot/internal/admission"
+	"github.com/allotproxy/allot/shared/render"
+)
+
+// identify finds out who is calling, and tells the upstream. On a public route there are no entries.
+func (r *Request) identify(now time.Duration) (entries *state.Entries, result outcome) {
+	if !r.admission.IsPublic() {
+		if !r.hasCredential {
+			var why render.Refusal
+			if r.credential, why, r.hasCredential = credential.Read(&r.admission, r.stream); !r.hasCredential {
+				return nil, refusedFor(why)
+			}
+		}
+		if entries, result = r.loadCaller(now); result.kind != passed {
+			return nil, result
+		}
+	}
+	r.setUpstreamHeaders()
+	return entries, result
+}
+
+// loadCaller passes once it has the caller's entries, under terms that may be acted on.
+func (r *Request) loadCaller(now time.Duration) (*state.Entries, outcome) {
+	w := r.worker
+	// A key is plain only under the current policy. An older one may count on it.
+	if r.policy == w.uplink.Policy() {
+		if entries := w.store.LoadPlainKey(&r.credential, r.policy.Generation); entries != nil {
+			r.wait.leaveLookup()
+			return entries, r.takeCaller(entries)
+		}
+	}
+	entries := w.store.LoadCaller(&r.credential)
+	if entries != nil && entries.Generation() > w.uplink.Policy().Generation {
+		w.uplink.Refresh(now)
+	}
+	lookup := r.wait.leaveLookup()
+	if entries == nil || !entries.Current(w.uplink.Policy().Generation) {
+		return entries, r.withoutCurrentTerms(entries, lookup, now)
+	}
+	result := r.takeCaller(entries)
+	if result.kind == passed && r.policy == w.uplink.Policy() {
+		w.store.CacheIfPlain(entries, r.admission.Caller.Plan)
+	}
+	return entries, result
+}
+
+// withoutCurrentTerms handles a caller whose entries are missing or out of date.
+func (r *Request) withoutCurrentTerms(stale *state.Entries, lookup uplink.LookupState, now time.Duration) outcome {
+	link, when := r.worker.uplink, r.conditions(now)
+	usesStale := stale != nil && (when.Down || when.Overdue())
+	switch {
+	case lookup == uplink.LookupUnknown, link.InNegativeCache(&r.credential, now), usesStale && stale.Revoked():
+		return refusedFor(render.Refusal{Cause: render.Unauthenticated})
+	case lookup == uplink.LookupNoRoom:
+		return unavailable("This proxy has no room for another account until its usage is reported.")
+	case usesStale && !r.policy.Policy.DenyOnOutage:
+		return r.takeCaller(stale)
+	case when.Down && !when.DeservesRetry(when.FailedAt):
+		return unavailable(admission.OutageMessage)
+	case when.Down:
+		link.RetryNow(now)
+	}
+	result := parkedFor(state.Wait{}, admission.OutageMessage)
+	if result.lookup = link.Look(r.credential, link.Shard(r.reservation.Network())); result.lookup == nil {
+		return unavailable("Too many unknown keys are waiting to be checked.")
+	}
+	return result
+}
+
+// takeCaller copies from the entries what must outlast them.
+func (r *Request) takeCaller(entries *state.Entries) outcome {
+	r.admission.Identify(entries.Describe(r.policy.Policy, &r.callerText))
+	r.reservation.Versions = entry.Versions{Account: entries.AccountVersion(), Policy: r.policy.Version}
+	if r.admission.Caller.Plan == nil {
+		// The account has moved to a plan of a policy that is still on its way here.
+		return parkedFor(entries.AccountWait(), "The account's plan is not in this proxy's policy.")
+	}
+	return outcome{}
+}

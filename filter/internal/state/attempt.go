@@ -1,0 +1,113 @@
+package state
+
+import (
+	"slices"
+	"time"
+
+	"github.com/allotproxy/allot/filter/internal/entry"
+	"github.com/allotproxy/allot/internal/admission"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+)
+
+// Attempt is one try at admitting a request, on entries that were just loaded. It is
+// the request's admission.Counters. It ends with Ask or Commit, or with the event.
+type Attempt struct {
+	*Reservation
+	// slots has one element for each of the reservation's first shares.
+	slots []slot
+	now   time.Duration
+}
+
+// Attempt begins an attempt. The entries are nil for a request that has no caller.
+func (r *Reservation) Attempt(entries *Entries, now time.Duration) *Attempt {
+	a := &r.store.attempt
+	if *a = (Attempt{Reservation: r, now: now}); entries != nil {
+		a.slots = entries.slots
+	}
+	for i := range a.slots {
+		if i == len(r.shares) {
+			r.shares = append(r.shares, share{})
+		}
+		r.shares[i].owner, r.shares[i].entry = a.slots[i].Owner, a.slots[i].id
+	}
+	return a
+}
+
+// Leased implements admission.Counters.
+func (a *Attempt) Leased(c *admission.Check) (reading admission.Reading, lease admission.Lease, ok bool) {
+	holder := &a.slots[a.shareOf(c)]
+	counter := holder.Counter(c.Limit, c.Period.StartUS)
+	if counter == nil || c.Limit.Kind == edgev1.Kind_KIND_GAUGE && c.Deferred && len(holder.Holds) >= entry.MaxHolds {
+		return reading, lease, false
+	}
+	return holder.Read(counter, c, a.now), counter.Lease(c.Need, a.now), true
+}
+
+// Local implements admission.Counters.
+func (a *Attempt) Local(c *admission.Check) (admission.Reading, bool) {
+	counters, use := a.localCounter(c)
+	found := counters.Peek(use, c.Need, a.now)
+	return admission.Reading{Known: true, Level: found.Level, ResetIn: found.ResetIn, RetryIn: found.RetryIn}, !found.Short
+}
+
+// Ask adds what the request lacks to its entries' next batches, and says what to
+// wait for. It reports false if another worker wrote one of them first.
+func (a *Attempt) Ask() (wait Wait, ok bool) {
+	for i := range slices.Backward(a.slots) {
+		if !a.waitsOn(&a.shares[i]) {
+			continue
+		}
+		if !a.askOne(&a.shares[i], &a.slots[i]) {
+			return wait, false
+		}
+		wait = waitFor(&a.slots[i])
+	}
+	return wait, true
+}
+
+func (a *Attempt) waitsOn(sh *share) bool {
+	for i := range a.request.Checks {
+		if c := &a.request.Checks[i]; sh.carries(c) && c.Verdict.Waits() {
+			return true
+		}
+	}
+	return false
+}
+
+func (a *Attempt) askOne(sh *share, s *slot) bool {
+	asked, changed := sh.asked, false
+	if asked.sequence != s.Sequence {
+		asked = demand{sequence: s.Sequence}
+	}
+	for i := range a.request.Checks {
+		c := &a.request.Checks[i]
+		// It also asks for what it has already, or a batch that hands back leases would take that away.
+		if !sh.carries(c) || !c.Verdict.Waits() && c.Verdict != admission.Passed {
+			continue
+		}
+		counter := s.Counter(c.Limit, c.Period.StartUS)
+		if c.Verdict == admission.NeedsUsage && counter.Query() {
+			changed = true
+		}
+		if c.Enforced && c.Need > 0 && !asked.has(c) {
+			counter.Await(c.Need, c.Verdict == admission.Passed)
+			asked.limits, changed = asked.limits|1<<c.LimitIndex, true
+		}
+	}
+	if s.UsedAt = a.now; changed && !a.store.store(s, a.now) {
+		return false
+	}
+	if !s.Sending(a.now) && (s.Open || s.Urgent(a.now)) {
+		a.store.reporter.Hurry(a.store.Bucket(s.id))
+	}
+	sh.asked = asked
+	return true
+}
+
+// demand remembers which of a request's checks are in an entry's next batch.
+type demand struct {
+	sequence uint64
+	limits   uint64 // One bit for each of the policy's limits.
+}
+
+func (d demand) has(c *admission.Check) bool { return d.limits&(1<<c.LimitIndex) != 0 }

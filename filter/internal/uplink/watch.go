@@ -1,0 +1,141 @@
+package uplink
+
+import (
+	"time"
+
+	"github.com/allotproxy/allot/filter/internal/entry"
+	"github.com/allotproxy/allot/filter/internal/stats"
+	"github.com/allotproxy/allot/filter/internal/table"
+	"github.com/allotproxy/allot/internal/owner"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+)
+
+const (
+	watchPath = "/allot.edge.v1.EdgeService/Watch"
+	watchWait = 10 * time.Second
+
+	// One worker, the leader, watches for the proxy. If its VM dies, another takes over after leaderTTL.
+	leaderTTL = 750 * time.Millisecond
+	// Back-off from a failed Watch stays short, since it delays every push.
+	lastWatchBackOff = 500 * time.Millisecond
+)
+
+type watcher struct {
+	backOff
+	key     string
+	token   uint64
+	leading bool
+	checkAt time.Duration
+	polling bool
+}
+
+// leader is the record in shared data that says which worker watches.
+type leader struct {
+	Token uint64
+	Until time.Duration
+}
+
+// lead makes or keeps this worker the leader, unless another is.
+func (w *watcher) lead(shared table.Shared, now time.Duration) bool {
+	var current leader
+	data, version := shared.Load(w.key)
+	table.CutFlat(data, &current)
+	if current.Token != w.token && now < current.Until {
+		return false
+	}
+	return shared.Store(w.key, table.AppendFlat(nil, &leader{w.token, now + leaderTTL}), version)
+}
+
+// Watch keeps the proxy's long poll open, if this worker is the leader.
+func (u *Uplink) Watch(now time.Duration) {
+	w := &u.watcher
+	if now >= w.checkAt {
+		w.checkAt = now + leaderTTL/4
+		w.leading = !u.leaving && w.lead(u.host, now)
+	}
+	if !w.leading || w.polling || now < w.retryAt {
+		return
+	}
+	wait := watchWait
+	if w.failures > 0 {
+		wait = 0
+	}
+	request := &edgev1.WatchRequest{
+		Proxy: u.proxy(), Epoch: string(u.control.epoch), Cursor: u.control.Cursor, PolicyVersion: u.control.PolicyVersion,
+		WaitUs: wait.Microseconds(),
+	}
+	body, _ := request.MarshalVT() // It fails only for a buffer of the wrong size.
+	w.polling = true
+	u.calls.start(watchPath, body, wait+entry.CallTimeout, now, func(a answer) {
+		w.polling = false
+		u.receiveNews(request, a)
+	})
+}
+
+func (u *Uplink) receiveNews(request *edgev1.WatchRequest, a answer) {
+	var news edgev1.WatchResponse
+	if a.status == statusCancelled {
+		return
+	}
+	if a.status != statusOK || news.UnmarshalVT(a.body) != nil {
+		u.stats.Add(stats.CallFailures)
+		u.watchFailed("no changes are arriving: "+explainStatus(a.status), a.now)
+		u.watcher.retryAt = min(u.watcher.retryAt, a.now+lastWatchBackOff)
+		return
+	}
+	if u.Refresh(a.now); u.control.Cursor != request.Cursor || string(u.control.epoch) != request.Epoch {
+		return // Another worker took over, and has moved on.
+	}
+	newPolicy := false
+	u.observeClock(news.NowUs, a)
+	if len(news.Policy) == 0 {
+		u.watcher.backOff = backOff{}
+	} else if err := u.sharePolicy(news.Policy, news.PolicyVersion); err != nil {
+		u.watchFailed("keeping the last good policy: "+err.Error(), a.now)
+	} else {
+		u.watcher.backOff, newPolicy = backOff{}, true
+	}
+	distrust, added := newPolicy || news.Missed || news.Epoch != request.Epoch, false
+	for _, change := range news.Changes {
+		u.apply(change, a.now)
+		distrust, added = distrust || change.Everything, added || change.CredentialsAdded
+	}
+	u.updateControl(a.now, func(c *control) {
+		c.epoch, c.Cursor, c.Drain = append(c.epoch[:0], news.Epoch...), news.Cursor, news.Drain
+		if newPolicy {
+			c.PolicyVersion = news.PolicyVersion
+		}
+		if distrust {
+			c.Generation++
+		}
+		if added {
+			c.Additions++
+		}
+	})
+}
+
+// watchFailed logs a failure that persists, once.
+func (u *Uplink) watchFailed(message string, now time.Duration) {
+	if u.watcher.fail(now, u.random); u.watcher.failures == failuresInOutage {
+		u.host.Log(true, message)
+	}
+}
+
+func (u *Uplink) apply(change *edgev1.Change, now time.Duration) {
+	if change.RevokedKey != 0 {
+		u.store.Update(entry.KeyID(owner.ID(change.RevokedKey)), now, (*entry.Entry).Revoke)
+	}
+	if change.Account != nil {
+		u.learnAccount(change.Account, u.policy.Generation, now)
+	}
+	for _, holder := range change.Recalls {
+		u.store.Update(entryOf(holder), now, (*entry.Entry).Recall)
+	}
+	for _, holder := range change.Refreshes {
+		u.store.Update(entryOf(holder), now, (*entry.Entry).Refresh)
+	}
+}
+
+func entryOf(holder *edgev1.Holder) table.ID {
+	return entry.ID(owner.Owner{Account: holder.Account, ID: owner.ID(holder.Key)})
+}

@@ -1,0 +1,211 @@
+package admission
+
+import (
+	"math"
+	"time"
+
+	"github.com/allotproxy/allot/internal/owner"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/period"
+	"github.com/allotproxy/allot/shared/terms"
+)
+
+// Scope says who keeps a counter.
+type Scope uint8
+
+const (
+	// Leased counters are the control plane's, and a proxy spends a lease of them.
+	Leased Scope = iota
+	// Local counters are each proxy's own.
+	Local
+	// Uncounted is a rate limit that is unlimited or not in the plan, so nobody counts it.
+	Uncounted
+)
+
+// Check is what a request wants of one counter: to charge it, to release holds
+// from it, or only to show it in the response.
+type Check struct {
+	Limit *edgev1.Limit
+	// LimitIndex is the limit's place in the policy.
+	LimitIndex int
+	// At most one of Charge and Release is set.
+	Charge      *edgev1.Charge
+	chargeIndex int
+	Release     *edgev1.Release
+
+	// Owner is whose counter it is. It means nothing if the limit is per IP.
+	Owner   owner.ID
+	Scope   Scope
+	Cap     terms.Cap
+	Period  period.Period
+	Posting edgev1.Posting
+
+	// Cost is what admission takes, and in the end what was charged.
+	Cost amount.Amount
+	// Need is the room that admission requires: the cost, or some room if the cost is not known yet.
+	Need amount.Amount
+	// Enforced is true if the request is refused when the cap has no room.
+	Enforced bool
+	// Deferred is true if admission only reserves, and the response decides.
+	Deferred bool
+	// Open is true for a deferred check from admission until it is settled.
+	Open bool
+
+	Verdict Verdict
+	Reading
+}
+
+// Reading is how a counter stands, as far as one proxy knows.
+type Reading struct {
+	Known bool
+	// Level is what is in use, less Granted, so that it compares with the cap.
+	Level, Granted amount.Amount
+	// MovedPeriod is set if a change of anchor or cycle has made the control plane's period differ from the check's.
+	MovedPeriod period.Period
+	// A bucket is full, or a window loses its oldest use, after ResetIn. Either has room after RetryIn.
+	ResetIn, RetryIn time.Duration
+}
+
+// CheckIP lists the per-IP limits whose cost is known before the caller is, and
+// reports whether there are any. They are charged first, so that they count
+// attempts which a later step refuses. Call KeepChecks when that is done.
+func (r *Request) CheckIP() bool {
+	r.Checks = r.Checks[:0]
+	for i, charge := range r.Call.Route().Charges {
+		if r.Rules.Policy.Limits[charge.Limit].Base.Per != edgev1.Per_PER_IP {
+			continue
+		}
+		if cost, known := r.Call.FixedCost(i); known {
+			r.addChecks(Check{LimitIndex: int(charge.Limit), Charge: charge, chargeIndex: i, Cost: cost})
+		}
+	}
+	return len(r.Checks) > 0
+}
+
+// KeepChecks notes that the listed checks are charged, so that later steps leave them alone.
+func (r *Request) KeepChecks() { r.taken = len(r.Checks) }
+
+// Kept gives the checks that were charged before the caller was known.
+func (r *Request) Kept() []Check { return r.Checks[:r.taken] }
+
+// Pending gives the other checks.
+func (r *Request) Pending() []Check { return r.Checks[r.taken:] }
+
+// DropChecks forgets all checks, for a request that was not admitted.
+func (r *Request) DropChecks() { r.Checks, r.taken = r.Checks[:0], 0 }
+
+// CheckAll lists the rest of what the request charges, releases and shows, in
+// place of any earlier list. A request with a fault only shows its limits.
+func (r *Request) CheckAll(nowUS int64) {
+	route := r.Call.Route()
+	r.Checks, r.NowUS = r.Kept(), nowUS
+	for i, charge := range route.Charges {
+		if index := int(charge.Limit); r.faulted {
+			r.show(index)
+		} else if !r.listed(index) {
+			r.addChecks(Check{LimitIndex: index, Charge: charge, chargeIndex: i, Cost: r.costs[i]})
+		}
+	}
+	for _, release := range route.Releases {
+		r.addChecks(Check{LimitIndex: int(release.Limit), Release: release})
+	}
+	for _, index := range r.Rules.Renderer.Shown(r.Call.RouteIndex()) {
+		r.show(index)
+	}
+	if r.AsksUsage() {
+		for index := range r.Rules.Policy.Limits {
+			r.show(index)
+		}
+	}
+}
+
+func (r *Request) show(index int) {
+	if !r.listed(index) {
+		r.addChecks(Check{LimitIndex: index})
+	}
+}
+
+func (r *Request) listed(index int) bool {
+	for i := range r.Checks {
+		if r.Checks[i].LimitIndex == index {
+			return true
+		}
+	}
+	return false
+}
+
+// addChecks adds a check on each counter that a limit has for this caller.
+func (r *Request) addChecks(c Check) {
+	c.Limit = r.Rules.Policy.Limits[c.LimitIndex]
+	if c.PerIP() {
+		caps, _ := terms.Caps(c.Limit, c.Limit.Base, terms.Caller{})
+		c.Cap, c.Period = caps[0], period.At(c.Limit, 0, 0, r.NowUS)
+		r.addCheck(&c)
+		return
+	}
+	caller := &r.Caller
+	if caller.Plan == nil {
+		return
+	}
+	planTerms := caller.Plan.Terms[c.LimitIndex]
+	c.Period = r.Rules.periods.at(c.LimitIndex, c.Limit, caller.AnchorUS, caller.RenewedUS, r.NowUS)
+	caps, count := terms.Caps(c.Limit, planTerms, caller.terms())
+	for i, bound := range caps[:count] {
+		if c.Cap, c.Owner = bound, owner.Account; bound.OnKey || planTerms.Per == edgev1.Per_PER_KEY {
+			c.Owner = caller.Owner
+		}
+		if count == 2 {
+			c.Posting = [2]edgev1.Posting{edgev1.Posting_POSTING_ACCOUNT, edgev1.Posting_POSTING_KEY}[i]
+		}
+		r.addCheck(&c)
+	}
+}
+
+// addCheck fills in what follows from a check's limit and cap.
+func (r *Request) addCheck(c *Check) {
+	costsLater := c.Charge != nil && c.Charge.Final != nil &&
+		(!c.Charge.Upload || r.Head.upgrade || r.Head.length < 0 && !r.Body.Ended)
+	if c.Need = c.Cost; c.Cost == 0 && costsLater {
+		c.Need = 1
+	}
+	c.Deferred = c.Release != nil ||
+		c.Charge != nil && (c.Limit.OnSuccess || c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || costsLater)
+	c.Enforced = c.bounded() && !c.Limit.Shadow && !r.Caller.Internal
+	c.Scope = c.scope()
+	r.Checks = append(r.Checks, *c)
+}
+
+func (c *Check) scope() Scope {
+	switch kind := c.Limit.Kind; {
+	case !c.Limit.Local && (kind == edgev1.Kind_KIND_QUOTA || kind == edgev1.Kind_KIND_GAUGE):
+		return Leased
+	case c.Cap.Max <= 0:
+		return Uncounted
+	case c.Limit.Local || c.Limit.Shadow:
+		// A rate limit that refuses nothing is not worth a round trip.
+		return Local
+	}
+	return Leased
+}
+
+// PerIP reports whether the counter is the client address's.
+func (c *Check) PerIP() bool { return c.Limit.Base.Per == edgev1.Per_PER_IP }
+
+// HasAllowance is false for a limit that is unlimited or not in the plan. A soft cap of 0 has an empty one.
+func (c *Check) HasAllowance() bool {
+	return c.Cap.Max != terms.Unlimited && (c.Cap.Max > 0 || c.Cap.Soft)
+}
+
+// bounded reports whether the check can exceed a cap at all.
+func (c *Check) bounded() bool { return c.Charge != nil && c.Cap.Max != terms.Unlimited && !c.Cap.Soft }
+
+// Overflows reports whether the cap, as last read, has no room for an amount.
+func (c *Check) Overflows(extra amount.Amount) bool { return c.Level.Plus(extra) > c.Cap.Capacity }
+
+func (c *Check) resets() bool { return c.Period.EndUS != math.MaxInt64 }
+
+// TimeLeft is how long a period has yet to run.
+func TimeLeft(p period.Period, nowUS int64) time.Duration {
+	return time.Duration(min(p.EndUS-nowUS, math.MaxInt64/1000)) * time.Microsecond
+}

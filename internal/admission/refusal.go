@@ -1,0 +1,107 @@
+package admission
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/render"
+)
+
+// OutageMessage explains a 503 that comes from the outage rule.
+const OutageMessage = "The quota service cannot say whether this request is within its limits. Try again shortly."
+
+// TryAgain is the refusal of a request that cannot be decided now.
+func TryAgain(message string) render.Refusal {
+	return render.Refusal{Cause: render.Unavailable, Message: message, RetryInUS: time.Second.Microseconds()}
+}
+
+// Refusal says why a request cannot be forwarded, given a verdict that does not
+// wait. If it is refused, its meters are ready for the reply.
+func (r *Request) Refusal(overall Verdict) (why render.Refusal, refused bool) {
+	switch {
+	case r.faulted:
+		r.ReadMeters()
+		return r.fault, true
+	case overall == Refused:
+		return r.LimitRefusal(), true
+	case overall == Unavailable:
+		r.ReadMeters()
+		return TryAgain(OutageMessage), true
+	}
+	return why, false
+}
+
+// objection is one check's reason to refuse.
+type objection struct {
+	*Check
+	cause render.Cause
+	wait  time.Duration
+}
+
+// These stand for a wait that never ends. As unsigned numbers they sort above
+// any real wait, and in this order.
+const (
+	neverInPlan time.Duration = -1 - iota
+	neverFits
+	neverResets
+)
+
+// LimitRefusal refuses in the name of the checks that have no room, of which there must be one.
+func (r *Request) LimitRefusal() render.Refusal {
+	var space [4]objection
+	objections := space[:0]
+	for i := range r.Checks {
+		if c := &r.Checks[i]; c.Verdict == Refused || c.Verdict == NeedsLease && isRate(c.Limit) && c.Overflows(c.Cost) {
+			cause, wait := c.objection(r.NowUS)
+			objections = append(objections, objection{c, cause, wait})
+		}
+	}
+	// The reply speaks of the one with the longest wait.
+	slices.SortStableFunc(objections, func(a, b objection) int { return cmp.Compare(uint64(b.wait), uint64(a.wait)) })
+	r.refusing = r.refusing[:0]
+	for _, o := range objections {
+		if !slices.Contains(r.refusing, o.LimitIndex) {
+			r.refusing = append(r.refusing, o.LimitIndex)
+		}
+	}
+	first := objections[0]
+	r.ReadMeters()
+	// Of a limit's two caps the nearer may be soft, or not the one that the cost can never fit.
+	if shown := &r.meters[first.LimitIndex]; shown.Soft || first.cause != render.Exceeded {
+		*shown = r.meterOf(first.Check)
+	}
+	return render.Refusal{Cause: first.cause, Limits: r.refusing, Cost: first.Cost, RetryInUS: ceilMicros(max(first.wait, 0))}
+}
+
+// Cause says why a check that is Refused or Shadowed has no room.
+func (c *Check) Cause() render.Cause {
+	switch {
+	case c.Cap.Max == 0:
+		return render.NotInPlan
+	case c.Cost > c.withGrants(c.Cap.Capacity):
+		return render.TooLarge
+	}
+	return render.Exceeded
+}
+
+func (c *Check) objection(nowUS int64) (cause render.Cause, wait time.Duration) {
+	switch cause = c.Cause(); {
+	case cause == render.NotInPlan:
+		return cause, neverInPlan
+	case cause == render.TooLarge:
+		return cause, neverFits
+	case c.resets():
+		return cause, TimeLeft(c.shownPeriod(nowUS), nowUS)
+	case c.Limit.Kind == edgev1.Kind_KIND_QUOTA:
+		return cause, neverResets
+	case c.Limit.Kind == edgev1.Kind_KIND_BUCKET && c.Verdict == NeedsLease:
+		return cause, c.Cap.RefillTime(c.Limit, c.Level.Plus(c.Cost)-c.Cap.Capacity)
+	case c.Limit.Kind == edgev1.Kind_KIND_WINDOW && c.Verdict == NeedsLease:
+		return cause, c.ResetIn
+	case isRate(c.Limit):
+		return cause, max(c.RetryIn, time.Microsecond)
+	}
+	return cause, time.Duration(c.Limit.RetryHintUs) * time.Microsecond
+}

@@ -1,0 +1,96 @@
+package admission
+
+import (
+	"strconv"
+	"strings"
+
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/render"
+)
+
+// Head is what the rules read from a request's headers, apart from prices.
+type Head struct {
+	// Headers have lower-case names, and include :method, :path and :authority.
+	Headers           [][2]string
+	Origin, RequestID string
+
+	method, target string
+	length         int64 // -1 when not declared.
+	grpc, upgrade  bool
+	asksMethod     bool // As a CORS preflight does.
+}
+
+// ReadHead keeps the headers, which must last as long as the request.
+func ReadHead(headers [][2]string) Head {
+	head := Head{Headers: headers, length: -1}
+	for _, header := range headers {
+		switch value := header[1]; header[0] {
+		case ":method":
+			head.method = value
+		case ":path":
+			head.target = value
+		case "origin":
+			head.Origin = value
+		case "x-request-id":
+			head.RequestID = value
+		case "upgrade", ":protocol":
+			head.upgrade = true
+		case "access-control-request-method":
+			head.asksMethod = true
+		case "content-type":
+			head.grpc = value == "application/grpc" || strings.HasPrefix(value, "application/grpc+")
+		case "content-length":
+			if length, err := strconv.ParseInt(value, 10, 64); err == nil {
+				head.length = length
+			}
+		}
+	}
+	return head
+}
+
+// IsGRPC reports whether the request is a gRPC call.
+func (h *Head) IsGRPC() bool { return h.grpc }
+
+// Routing is what matching a request's route has found.
+type Routing uint8
+
+const (
+	// Metered goes on to its limits.
+	Metered Routing = iota
+	// Preflight is forwarded without a credential or a charge, since a browser sends neither.
+	Preflight
+	// Denied is refused with RouteRefusal.
+	Denied
+)
+
+// Route matches the request under some rules, which must be ready. It starts afresh if it is called again.
+func (r *Request) Route(rules *Rules, nowUS int64) Routing {
+	head := &r.Head
+	r.Rules, r.Routed, r.NowUS, r.faulted = rules, true, nowUS, false
+	r.meters = append(r.meters[:0], make([]render.Meter, len(rules.Policy.Limits))...)
+	r.noteFault(rules.book.Open(&r.Call, head.method, head.target, head.Headers))
+	switch {
+	case head.method == "OPTIONS" && head.asksMethod && head.Origin != "" && r.Body.Ended && !r.Call.OverridesMethod():
+		return Preflight
+	case r.Call.Route().Access == edgev1.Access_ACCESS_DENIED:
+		return Denied
+	}
+	return Metered
+}
+
+// RouteRefusal says why a request is Denied.
+func (r *Request) RouteRefusal() render.Refusal {
+	if r.faulted {
+		return r.fault
+	}
+	return render.Refusal{Cause: render.NotFound}
+}
+
+// IsPublic reports whether the route needs no caller.
+func (r *Request) IsPublic() bool { return r.Call.Route().Access == edgev1.Access_ACCESS_PUBLIC }
+
+// AsksUsage reports whether the route is the usage endpoint, which Allot answers itself.
+func (r *Request) AsksUsage() bool { return r.Call.Route().Access == edgev1.Access_ACCESS_USAGE }
+
+// InShadowMode reports whether the request is forwarded even if it is refused.
+func (r *Request) InShadowMode() bool { return r.Rules.Policy.Shadow && !r.AsksUsage() }
