@@ -24,7 +24,7 @@ linters:
     depguard:
       rules:
         shared:
-          files: ["**/shared/**", "!$test"]
+          files: ["**/shared/**", "**/internal/admission/**", "**/internal/owner/**", "**/internal/spelling/**", "!$test"]
           deny:
             - {pkg: github.com/allotproxy/allot/filter, desc: shared compiles into both sides}
             - {pkg: github.com/allotproxy/allot/controlplane, desc: shared compiles into both sides}
@@ -36,7 +36,8 @@ linters:
             - {pkg: github.com/allotproxy/allot/controlplane, desc: the two sides meet only in shared and proto}
             - {pkg: github.com/allotproxy/allot/e2e, desc: nothing imports e2e}
         controlplane:
-          files: ["**/controlplane/**"]
+          # One test runs the filter, to compare `allot explain` with it.
+          files: ["**/controlplane/**", "!**/explain/filter_test.go"]
           deny:
             - {pkg: github.com/allotproxy/allot/filter, desc: the two sides meet only in shared and proto}
             - {pkg: github.com/allotproxy/allot/e2e, desc: nothing imports e2e}

@@ -25,12 +25,12 @@ const healthTimeout = 2 * time.Second
 
 func (s *Server) routes(tokens tokenHashes, pages *dashboard.Dashboard) http.Handler {
 	mux := http.NewServeMux()
-	mux.Handle("/"+edge.ServiceName+"/", s.guard("edge", tokens.edge, edge.Handler(edge.Deps{
-		Ledger: s.ledger, Logger: s.logger, Stopping: s.stopping, Metrics: edge.NewMetrics(s.metrics.registry),
+	mux.Handle("/"+edge.ServiceName+"/", s.requireToken("edge", tokens.edge, edge.Handler(edge.Deps{
+		Ledger: s.ledger, Feed: s.feed, Logger: s.logger, Stopping: s.stopping, Metrics: edge.NewMetrics(s.metrics.registry),
 	})))
 	admin.Mount(mux, admin.Deps{
 		Ledger: s.ledger, Biller: s.biller, Outbox: s.outbox, Dashboard: pages, Logger: s.logger, PolicyFaults: s.policy.Faults,
-		Guard: func(next http.Handler) http.Handler { return s.guard("admin", tokens.admin, next) },
+		Guard: func(next http.Handler) http.Handler { return s.requireToken("admin", tokens.admin, next) },
 	})
 	pages.Mount(mux)
 	mux.Handle(grpchealth.NewHandler(checker{s}))
@@ -45,8 +45,8 @@ func (s *Server) routes(tokens tokenHashes, pages *dashboard.Dashboard) http.Han
 	return mux
 }
 
-// guard lets through only calls that bear a token, before their bodies are read.
-func (s *Server) guard(service string, tokenHash []byte, next http.Handler) http.Handler {
+// requireToken lets through only calls that bear a token, before their bodies are read.
+func (s *Server) requireToken(service string, tokenHash []byte, next http.Handler) http.Handler {
 	refused := s.metrics.unauthenticated.WithLabelValues(service)
 	writer := connect.NewErrorWriter()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -52,6 +52,9 @@ type Options struct {
 
 // Server is one replica of the control plane.
 type Server struct {
+	db      *store.DB
+	rates   rates.Store
+	feed    *feed.Feed
 	ledger  *ledger.Ledger
 	biller  *billing.Biller
 	outbox  *alerts.Outbox
@@ -96,11 +99,12 @@ func Open(ctx context.Context, options Options) (_ *Server, err error) {
 	}
 	defer closeOnFailure(&err, config.DB)
 	config.Feed = feed.New(config.DB)
+	s.db, s.rates, s.feed = config.DB, config.Rates, config.Feed
 	if s.ledger, err = ledger.Open(ctx, config); err != nil {
 		return nil, err
 	}
 	// A replica that is turned away must not have replaced the fleet's policy.
-	if err := s.ledger.ClaimRatesFor(ctx, compiled); err != nil {
+	if err := s.ledger.LockRatesFor(ctx, compiled); err != nil {
 		return nil, err
 	}
 	s.policy.ledger = s.ledger
@@ -112,10 +116,11 @@ func Open(ctx context.Context, options Options) (_ *Server, err error) {
 		return nil, err
 	}
 	s.metrics = newMetrics(s)
-	s.outbox = alerts.NewOutbox(s.ledger, endpoint)
-	s.biller = billing.New(s.ledger, s.outbox)
+	s.outbox = alerts.NewOutbox(alerts.Deps{Ledger: s.ledger, DB: s.db, Now: config.Now, Logger: s.logger}, endpoint)
+	s.biller = billing.New(billing.Deps{Ledger: s.ledger, DB: s.db, Outbox: s.outbox, Now: config.Now})
 	pages, err := dashboard.Open(ctx, dashboard.Deps{
-		Ledger: s.ledger, Biller: s.biller, AdminTokenHash: tokens.admin, Refused: s.metrics.unauthenticated.WithLabelValues("dashboard").Inc,
+		Ledger: s.ledger, Biller: s.biller, DB: s.db, Now: config.Now, Logger: s.logger,
+		AdminTokenHash: tokens.admin, Refused: s.metrics.unauthenticated.WithLabelValues("dashboard").Inc,
 	})
 	if err != nil {
 		return nil, err
@@ -148,5 +153,5 @@ func (s *Server) Handler() http.Handler { return s.handler }
 // Close ends open watches and closes the stores. End Run first.
 func (s *Server) Close() error {
 	s.stop()
-	return errors.Join(s.ledger.DB.Close(), s.ledger.Rates.Close())
+	return errors.Join(s.db.Close(), s.rates.Close())
 }

@@ -24,9 +24,9 @@ func (s *Server) jobs(reload func(context.Context) error, senders int) []job {
 	return []job{
 		{"policy", 200 * time.Millisecond, reload},
 		{"scheduled_changes", 100 * time.Millisecond, s.ledger.MakeDueChanges},
-		{"feed", 25 * time.Millisecond, s.ledger.Feed.Poll},
+		{"feed", 25 * time.Millisecond, s.feed.Poll},
 		{"upkeep", 250 * time.Millisecond, s.ledger.Upkeep},
-		{"replicas", time.Second, s.ledger.ClaimRates},
+		{"replicas", time.Second, s.ledger.LockRates},
 		{"retention", 250 * time.Millisecond, s.ledger.Sweep},
 		{"statements", 250 * time.Millisecond, s.biller.Finalise},
 		{"webhooks", 250 * time.Millisecond, func(ctx context.Context) error { return s.outbox.Deliver(ctx, senders) }},

@@ -16,29 +16,16 @@ const (
 	maxRequestIDBytes = 128
 )
 
-// gRPC's status codes.
-const (
-	grpcInvalidArgument   = 3
-	grpcPermissionDenied  = 7
-	grpcResourceExhausted = 8
-	grpcUnimplemented     = 12
-	grpcUnavailable       = 14
-	grpcUnauthenticated   = 16
-)
-
-// causes says how each cause of refusal is counted, logged and told to gRPC.
-var causes = [...]struct {
-	stat stats.Stat
-	grpc int
-}{
-	render.Exceeded:        {stats.Limited, grpcResourceExhausted},
-	render.NotInPlan:       {stats.Limited, grpcResourceExhausted},
-	render.TooLarge:        {stats.Limited, grpcResourceExhausted},
-	render.Unauthenticated: {stats.Unauthenticated, grpcUnauthenticated},
-	render.Suspended:       {stats.Suspended, grpcPermissionDenied},
-	render.BadRequest:      {stats.BadRequest, grpcInvalidArgument},
-	render.NotFound:        {stats.BadRequest, grpcUnimplemented},
-	render.Unavailable:     {stats.Unavailable, grpcUnavailable},
+// refusalStats says how each cause of refusal is counted and logged.
+var refusalStats = [...]stats.Stat{
+	render.Exceeded:        stats.Limited,
+	render.NotInPlan:       stats.Limited,
+	render.TooLarge:        stats.Limited,
+	render.Unauthenticated: stats.Unauthenticated,
+	render.Suspended:       stats.Suspended,
+	render.BadRequest:      stats.BadRequest,
+	render.NotFound:        stats.BadRequest,
+	render.Unavailable:     stats.Unavailable,
 }
 
 // countAdmission counts an unusual admission, and names the decision for the access log.
@@ -76,23 +63,22 @@ func (r *Request) refuse(why *render.Refusal, now time.Duration) {
 			return
 		}
 	}
-	cause := causes[why.Cause]
-	r.worker.stats.Add(cause.stat)
+	r.worker.stats.Add(refusalStats[why.Cause])
 	r.policy.Renderer.Refuse(r.replyFacts(now), why, &r.worker.reply)
-	r.answer(cause.stat.String(), cause.grpc)
+	r.answer(refusalStats[why.Cause].String(), admission.GRPCStatusOf(why.Cause))
 }
 
 func (r *Request) answerUsage(now time.Duration) {
 	r.policy.Renderer.Usage(r.replyFacts(now), &r.worker.reply)
 	r.admission.Response.Status = r.worker.reply.Status
-	r.answer("usage", grpcUnimplemented)
+	r.answer("usage", admission.GRPCUnimplemented)
 }
 
-func (r *Request) answer(decision string, grpcStatus int) {
+func (r *Request) answer(decision string, status admission.GRPCStatus) {
 	r.stage, r.decision = answered, decision
 	reply := &r.worker.reply
 	r.annotate()
-	r.stream.Reply(reply.Status, reply.Headers, reply.Body, grpcStatus)
+	r.stream.Reply(reply.Status, reply.Headers, reply.Body, int(status))
 	r.finish()
 }
 

@@ -1,13 +1,14 @@
 // Package alerts sends webhooks, signed as Standard Webhooks.
 //
 // An event is stored by the transaction that causes it, so it is raised once.
-// It is then sent at least once, by whichever replica claims it.
+// It is then sent at least once, by whichever replica takes it first.
 package alerts
 
 import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
@@ -25,14 +26,22 @@ const payloadVersion = 1
 
 // Outbox holds webhooks until they are delivered.
 type Outbox struct {
-	ledger *ledger.Ledger
+	deps Deps
 	// endpoint is nil if no webhooks are wanted.
 	endpoint *Endpoint
 }
 
+// Deps is what an outbox needs.
+type Deps struct {
+	Ledger *ledger.Ledger
+	DB     *store.DB
+	Now    func() time.Time
+	Logger *slog.Logger
+}
+
 // NewOutbox makes an outbox. With a nil endpoint it stores and sends nothing.
-func NewOutbox(l *ledger.Ledger, endpoint *Endpoint) *Outbox {
-	return &Outbox{ledger: l, endpoint: endpoint}
+func NewOutbox(deps Deps, endpoint *Endpoint) *Outbox {
+	return &Outbox{deps: deps, endpoint: endpoint}
 }
 
 // Event is something to tell the endpoint.
@@ -71,6 +80,6 @@ func (o *Outbox) Raise(tx *store.Tx, events []Event) {
 		VALUES ($1, $2, $3, $4, $5, $6, 0, '', $4) ON CONFLICT DO NOTHING`, rows)
 }
 
-func (o *Outbox) nowUS() int64 { return o.ledger.Now().UnixMicro() }
+func (o *Outbox) nowUS() int64 { return o.deps.Now().UnixMicro() }
 
 func utc(us int64) time.Time { return time.UnixMicro(us).UTC() }

@@ -15,11 +15,11 @@ const failedChangesAtOnce = 500
 // takeFailedChanges turns the scheduled changes that could not be made into deliveries.
 func (o *Outbox) takeFailedChanges(ctx context.Context) error {
 	var waiting bool
-	err := o.ledger.DB.Read(ctx, func(tx *store.Tx) error { waiting = ledger.HasFailedChanges(tx); return nil })
+	err := o.deps.DB.Read(ctx, func(tx *store.Tx) error { waiting = ledger.HasFailedChanges(tx); return nil })
 	if err != nil || !waiting {
 		return err
 	}
-	return o.ledger.DB.Write(ctx, func(tx *store.Tx) error {
+	return o.deps.DB.Write(ctx, func(tx *store.Tx) error {
 		var events []Event
 		for _, c := range ledger.TakeFailedChanges(tx, failedChangesAtOnce) {
 			id := strconv.FormatInt(c.ID, 10)

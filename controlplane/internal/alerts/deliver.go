@@ -16,8 +16,8 @@ const Senders = 16
 
 const (
 	roundsInPass = 64
-	// claimFor is how long others leave a claimed delivery alone. It covers a crash in mid-attempt.
-	claimFor     = time.Minute
+	// lockFor is how long others leave a locked delivery alone. It covers a crash in mid-attempt.
+	lockFor      = time.Minute
 	recordWithin = 5 * time.Second
 	keepFor      = 30 * 24 * time.Hour
 	prunedAtOnce = 5000
@@ -52,7 +52,7 @@ func (o *Outbox) Deliver(ctx context.Context, atOnce int) error {
 		if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < attemptTimeout+recordWithin {
 			break
 		}
-		attempts, err := o.claim(ctx, atOnce)
+		attempts, err := o.lockDue(ctx, atOnce)
 		if err != nil || len(attempts) == 0 {
 			return err
 		}
@@ -76,10 +76,10 @@ func (o *Outbox) try(ctx context.Context, a *attempt) {
 	}
 }
 
-// claim takes due deliveries by counting their attempts up, which only one replica can do.
-func (o *Outbox) claim(ctx context.Context, most int) (claimed []*attempt, err error) {
+// lockDue takes due deliveries by counting their attempts up, which only one replica can do.
+func (o *Outbox) lockDue(ctx context.Context, most int) (locked []*attempt, err error) {
 	var due []*attempt
-	err = o.ledger.DB.Read(ctx, func(tx *store.Tx) error {
+	err = o.deps.DB.Read(ctx, func(tx *store.Tx) error {
 		tx.Query("SELECT id, account, body, attempts + 1 FROM deliveries WHERE next_us > 0 AND next_us <= $1 ORDER BY next_us LIMIT $2",
 			store.Args{o.nowUS(), most}, func(row store.Row) {
 				a := &attempt{}
@@ -93,23 +93,23 @@ func (o *Outbox) claim(ctx context.Context, most int) (claimed []*attempt, err e
 	}
 	// Rows are locked in one order, so replicas cannot deadlock.
 	slices.SortFunc(due, func(a, b *attempt) int { return cmp.Compare(a.id, b.id) })
-	err = o.ledger.DB.Write(ctx, func(tx *store.Tx) error {
+	err = o.deps.DB.Write(ctx, func(tx *store.Tx) error {
 		for _, a := range due {
 			if tx.Exec("UPDATE deliveries SET attempts = $2, next_us = $3 WHERE id = $1 AND attempts + 1 = $2 AND state = $4",
-				a.id, a.number, o.nowUS()+claimFor.Microseconds(), pending) > 0 {
-				claimed = append(claimed, a)
+				a.id, a.number, o.nowUS()+lockFor.Microseconds(), pending) > 0 {
+				locked = append(locked, a)
 			}
 		}
 		return nil
 	})
-	return claimed, err
+	return locked, err
 }
 
 // record outlasts a shutdown, or a webhook that was accepted would be sent again.
 func (o *Outbox) record(ctx context.Context, attempts []*attempt) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordWithin)
 	defer cancel()
-	return o.ledger.DB.Write(ctx, func(tx *store.Tx) error {
+	return o.deps.DB.Write(ctx, func(tx *store.Tx) error {
 		const finish = "UPDATE deliveries SET result = $3, state = $4, next_us = 0, body = $5 WHERE id = $1 AND attempts = $2"
 		for _, a := range attempts {
 			switch {
@@ -117,11 +117,11 @@ func (o *Outbox) record(ctx context.Context, attempts []*attempt) error {
 				tx.Exec(finish, a.id, a.number, a.result, delivered, []byte{})
 			case a.number > len(waits):
 				tx.Exec(finish, a.id, a.number, a.result, failed, []byte{})
-				o.ledger.Logger.Error("gave up on a webhook", "id", a.id, "account", a.account, "result", a.result)
+				o.deps.Logger.Error("gave up on a webhook", "id", a.id, "account", a.account, "result", a.result)
 			default:
 				tx.Exec("UPDATE deliveries SET result = $3, next_us = $4 WHERE id = $1 AND attempts = $2",
 					a.id, a.number, a.result, o.nowUS()+a.wait().Microseconds())
-				o.ledger.Logger.Warn("a webhook will be tried again", "id", a.id, "attempt", a.number, "result", a.result)
+				o.deps.Logger.Warn("a webhook will be tried again", "id", a.id, "attempt", a.number, "result", a.result)
 			}
 		}
 		return nil
@@ -139,7 +139,7 @@ func (o *Outbox) Prune(ctx context.Context) error {
 	if !o.Wanted() {
 		return nil
 	}
-	return o.ledger.DB.Write(ctx, func(tx *store.Tx) error {
+	return o.deps.DB.Write(ctx, func(tx *store.Tx) error {
 		var old []store.Args
 		tx.Query("SELECT id FROM deliveries WHERE raised_us < $1 AND state <> $2 ORDER BY raised_us, id LIMIT $3",
 			store.Args{o.nowUS() - keepFor.Microseconds(), pending, prunedAtOnce}, func(row store.Row) {

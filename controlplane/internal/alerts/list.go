@@ -26,13 +26,13 @@ func (o *Outbox) List(ctx context.Context, request *adminv1.ListDeliveriesReques
 	size := paging.Size(request.PageSize)
 	where, args := "(raised_us, id) < ($1, $2) AND (state = $3 OR $3 = '')", store.Args{last.Numbers[0], last.Text, request.State, size + 1}
 	if request.Account != "" {
-		if _, err := o.ledger.Account(ctx, request.Account); err != nil {
+		if _, err := o.deps.Ledger.Account(ctx, request.Account); err != nil {
 			return nil, err
 		}
 		where, args = where+" AND account = $5", append(args, request.Account)
 	}
 	page := &adminv1.ListDeliveriesResponse{}
-	err := o.ledger.DB.Read(ctx, func(tx *store.Tx) error {
+	err := o.deps.DB.Read(ctx, func(tx *store.Tx) error {
 		tx.Query("SELECT id, type, account, raised_us, state, attempts, result, next_us FROM deliveries WHERE "+where+
 			" ORDER BY raised_us DESC, id DESC LIMIT $4", args, func(row store.Row) {
 			if len(page.Deliveries) == size {

@@ -32,7 +32,7 @@ type crossing struct {
 func (o *Outbox) takeThresholds(ctx context.Context) error {
 	var waiting []crossing
 	var accounts []string
-	err := o.ledger.DB.Read(ctx, func(tx *store.Tx) error {
+	err := o.deps.DB.Read(ctx, func(tx *store.Tx) error {
 		tx.Query(`SELECT account, limit_id, key_id, percent, start_us, end_us, raised_us, used, allowance
 			FROM alerts WHERE taken_us = 0 ORDER BY raised_us LIMIT $1`, store.Args{thresholdsAtOnce}, func(row store.Row) {
 			var c crossing
@@ -44,12 +44,12 @@ func (o *Outbox) takeThresholds(ctx context.Context) error {
 	if err != nil || len(waiting) == 0 {
 		return err
 	}
-	policy, err := o.ledger.Policy(ctx)
+	policy, err := o.deps.Ledger.Policy(ctx)
 	if err != nil {
 		return err
 	}
 	// Another replica may take the same rows. Its events have the same ids, so they are stored once.
-	return o.ledger.DB.Write(ctx, func(tx *store.Tx) error {
+	return o.deps.DB.Write(ctx, func(tx *store.Tx) error {
 		tx.LockAccounts(accounts...)
 		nowUS := o.nowUS()
 		var events []Event

@@ -31,18 +31,26 @@ const (
 	lookEveryUS = int64(time.Second / time.Microsecond)
 )
 
+// Deps is what a biller needs.
+type Deps struct {
+	Ledger *ledger.Ledger
+	DB     *store.DB
+	// Outbox announces final statements.
+	Outbox *alerts.Outbox
+	Now    func() time.Time
+}
+
 // Biller makes and reads statements. It is safe for concurrent use, by any number of replicas.
 type Biller struct {
-	ledger *ledger.Ledger
-	outbox *alerts.Outbox
+	deps Deps
 
 	mu sync.Mutex
 	// Nothing is due between these times.
 	idleFromUS, idleUntilUS int64
 }
 
-// New makes a biller that announces final statements through an outbox.
-func New(l *ledger.Ledger, outbox *alerts.Outbox) *Biller { return &Biller{ledger: l, outbox: outbox} }
+// New makes a biller.
+func New(deps Deps) *Biller { return &Biller{deps: deps} }
 
 // Finalise issues statements that are due, for up to 5,000 periods. While none
 // is, it reads the database once a second.
@@ -50,11 +58,11 @@ func (b *Biller) Finalise(ctx context.Context) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for range batchesInPass {
-		nowUS := b.ledger.Now().UnixMicro()
+		nowUS := b.deps.Now().UnixMicro()
 		if b.idleFromUS <= nowUS && nowUS < b.idleUntilUS {
 			return nil
 		}
-		policy, err := b.ledger.Policy(ctx)
+		policy, err := b.deps.Ledger.Policy(ctx)
 		if err != nil {
 			return err
 		}
@@ -67,7 +75,7 @@ func (b *Biller) Finalise(ctx context.Context) error {
 			b.idleFromUS, b.idleUntilUS = nowUS, nowUS+nextEndUS-cutoffUS
 			return nil
 		}
-		if err := b.ledger.WriteBills(ctx, accounts, func(v *ledger.Valuer) { b.finalise(b.startRun(v, accounts, cutoffUS)) }); err != nil {
+		if err := b.deps.Ledger.WriteBills(ctx, accounts, func(v *ledger.Valuer) { b.finalise(b.startRun(v, accounts, cutoffUS)) }); err != nil {
 			return err
 		}
 	}
@@ -77,7 +85,7 @@ func (b *Biller) Finalise(ctx context.Context) error {
 // due finds some accounts with a period that ended by the cutoff, and when to look again if there are none.
 func (b *Biller) due(ctx context.Context, cutoffUS int64) (accounts []string, nextEndUS int64, err error) {
 	nextEndUS = cutoffUS + lookEveryUS
-	err = b.ledger.DB.Read(ctx, func(tx *store.Tx) error {
+	err = b.deps.DB.Read(ctx, func(tx *store.Tx) error {
 		tx.Query("SELECT account, end_us FROM unbilled WHERE end_us < $1 ORDER BY end_us LIMIT $2", store.Args{nextEndUS, periodsInBatch}, func(row store.Row) {
 			var account string
 			var endUS int64
@@ -102,7 +110,7 @@ func (b *Biller) finalise(r *billingRun) {
 			statement.Number, statement.FinalAt = int32(a.lastNumber), timestamp(r.nowUS)
 			endUS := statement.PeriodEnd.AsTime().UnixMicro()
 			statements = append(statements, store.Args{a.id, a.lastNumber, endUS, r.nowUS, encode(r.Tx, statement)})
-			if b.outbox.Wanted() {
+			if b.deps.Outbox.Wanted() {
 				events = append(events, alerts.Event{
 					Type: "statement.final", Account: a.id, Subject: fmt.Sprintf("%d %d", a.lastNumber, endUS),
 					RaisedUS: r.nowUS, Data: toJSON(r.Tx, statement),
@@ -112,7 +120,7 @@ func (b *Biller) finalise(r *billingRun) {
 	}
 	r.Tx.ExecMany("INSERT INTO statements (account, number, end_us, final_us, statement) VALUES ($1, $2, $3, $4, $5)", statements)
 	r.save()
-	b.outbox.Raise(r.Tx, events)
+	b.deps.Outbox.Raise(r.Tx, events)
 }
 
 // drafts gives the statements that an account would have if nothing more happened, newest first.

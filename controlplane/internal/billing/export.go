@@ -51,7 +51,7 @@ func (b *Biller) open(ctx context.Context, e *Export, first paging.Place, headin
 		return nil, &ledger.Error{Code: ledger.Invalid, Message: fmt.Sprintf("the format is csv or jsonl, not %.40q", e.Format)}
 	}
 	if e.Account != "" {
-		if _, err := b.ledger.Account(ctx, e.Account); err != nil {
+		if _, err := b.deps.Ledger.Account(ctx, e.Account); err != nil {
 			return nil, err
 		}
 	}

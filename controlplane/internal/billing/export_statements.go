@@ -41,7 +41,7 @@ func (b *Biller) ExportStatements(ctx context.Context, e Export) (data, next str
 	if e.Account != "" {
 		where, args[0], args[1] = "final_us >= $1 AND account = $2 AND number > $3 AND final_us < $4 ORDER BY number", e.SinceUS, e.Account
 	}
-	err = b.ledger.DB.Read(ctx, func(tx *store.Tx) error {
+	err = b.deps.DB.Read(ctx, func(tx *store.Tx) error {
 		tx.Query("SELECT final_us, account, number, statement FROM statements WHERE "+where+" LIMIT $5", args, func(row store.Row) {
 			var encoded []byte
 			row.Scan(finalUS, &s.last.Text, number, &encoded)

@@ -41,7 +41,7 @@ func (b *Biller) ExportUsage(ctx context.Context, e Export) (data, next string, 
 	if err != nil {
 		return "", "", err
 	}
-	policy, err := b.ledger.Policy(ctx)
+	policy, err := b.deps.Ledger.Policy(ctx)
 	if err != nil {
 		return "", "", err
 	}
@@ -51,7 +51,7 @@ func (b *Biller) ExportUsage(ctx context.Context, e Export) (data, next string, 
 	if e.Account != "" {
 		where, args = where+" AND account <= $10", append(args, e.Account)
 	}
-	err = b.ledger.DB.Read(ctx, func(tx *store.Tx) error {
+	err = b.deps.DB.Read(ctx, func(tx *store.Tx) error {
 		tx.Query("SELECT "+historyKey+", used, internal, requests, shadow_refusals FROM history WHERE "+where+" ORDER BY "+historyKey+" LIMIT $9",
 			args, func(row store.Row) {
 				var t ledger.Totals

@@ -16,11 +16,11 @@ func (b *Biller) List(ctx context.Context, request *adminv1.ListStatementsReques
 	if err := last.Parse(request.PageToken); err != nil {
 		return nil, err
 	}
-	if _, err := b.ledger.Account(ctx, request.Account); err != nil {
+	if _, err := b.deps.Ledger.Account(ctx, request.Account); err != nil {
 		return nil, err
 	}
 	page := &adminv1.ListStatementsResponse{}
-	err := b.ledger.ReadBills(ctx, []string{request.Account}, func(v *ledger.Valuer) {
+	err := b.deps.Ledger.ReadBills(ctx, []string{request.Account}, func(v *ledger.Valuer) {
 		v.Tx.Query("SELECT number, statement FROM statements WHERE account = $1 AND number < $2 ORDER BY number DESC LIMIT $3",
 			store.Args{request.Account, last.Numbers[0], paging.Size(request.PageSize)}, func(row store.Row) {
 				var encoded []byte

@@ -44,7 +44,7 @@ func (p *duePeriod) key() store.Args { return store.Args{p.Account, p.Limit, p.S
 
 // startRun reads and values the periods that ended by a cutoff. The accounts are in order.
 func (b *Biller) startRun(valuer *ledger.Valuer, accounts []string, cutoffUS int64) *billingRun {
-	r := &billingRun{Valuer: valuer, nowUS: b.ledger.Now().UnixMicro(), cutoffUS: cutoffUS}
+	r := &billingRun{Valuer: valuer, nowUS: b.deps.Now().UnixMicro(), cutoffUS: cutoffUS}
 	ids := make([]store.Args, len(accounts))
 	for i, id := range accounts {
 		r.accounts, ids[i] = append(r.accounts, &dueAccount{id: id}), store.Args{id}

@@ -31,7 +31,7 @@ type usageView struct {
 func (d *Dashboard) usageView(v *visit, path string, usage ledger.Usage, keys []ledger.Key, f figures) (view usageView, err error) {
 	var hidden int
 	view.Usage = usage
-	if view.Views, hidden = meterViews(usage, f, d.Ledger.Now(), v.query("keys") == "all"); hidden > 0 {
+	if view.Views, hidden = meterViews(usage, f, d.Now(), v.query("keys") == "all"); hidden > 0 {
 		view.ShowAll = v.with(path, "keys", "all")
 	}
 	if total := moneyText(usage.Owed); !slices.ContainsFunc(view.Views, func(m meterView) bool { return m.Cost == total }) {

@@ -80,7 +80,7 @@ func (d *Dashboard) history(v *visit, path string, usage ledger.Usage, keys []le
 		view.Ranges = append(view.Ranges, tab{r.name, v.with(path, "range", r.id), r == shown})
 	}
 
-	first := d.Ledger.Now().UTC().Truncate(shown.step).Add(-time.Duration(shown.bars-1) * shown.step)
+	first := d.Now().UTC().Truncate(shown.step).Add(-time.Duration(shown.bars-1) * shown.step)
 	byTime := ledger.HistoryQuery{Account: usage.Account.Id, Limit: limit.Name, SinceUS: first.UnixMicro()}
 	byRoute, byKey := byTime, byTime
 	byTime.ByHour, byTime.ByDay, byRoute.ByRoute, byKey.ByKey = shown.step < day, shown.step == day, true, true

@@ -12,8 +12,10 @@ import (
 	"errors"
 	"fmt"
 	"html/template"
+	"log/slog"
 	"net/http"
 	"sync"
+	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/billing"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
@@ -37,6 +39,9 @@ var templates = sync.OnceValue(func() *template.Template {
 type Deps struct {
 	Ledger *ledger.Ledger
 	Biller *billing.Biller
+	DB     *store.DB
+	Now    func() time.Time
+	Logger *slog.Logger
 	// AdminTokenHash is the SHA-256 of the admin token.
 	AdminTokenHash []byte
 	// Refused counts a failed login.
@@ -54,7 +59,7 @@ type Dashboard struct {
 // Open prepares a dashboard, giving a new database its salt.
 func Open(ctx context.Context, deps Deps) (*Dashboard, error) {
 	var salt string
-	err := deps.Ledger.DB.Write(ctx, func(tx *store.Tx) error {
+	err := deps.DB.Write(ctx, func(tx *store.Tx) error {
 		tx.Exec("UPDATE meta SET salt = $1 WHERE salt = ''", rand.Text())
 		tx.Get("SELECT salt FROM meta", nil, &salt)
 		return nil
@@ -159,7 +164,7 @@ func (d *Dashboard) handler(serve func(*visit) error) http.Handler {
 		}
 		shown, ok := problemOf(err)
 		if !ok {
-			d.Ledger.Logger.Error("a dashboard page failed", "path", r.URL.Path, "error", err)
+			d.Logger.Error("a dashboard page failed", "path", r.URL.Path, "error", err)
 			shown = problem{http.StatusServiceUnavailable, "usage is unavailable just now. Try again in a moment"}
 		}
 		if v.render(shown.status, "problem", http.StatusText(shown.status), shown.message) != nil {

@@ -26,7 +26,7 @@ func (d *Dashboard) Link(ctx context.Context, actor, account string, lifetime ti
 	if lifetime < time.Second || lifetime > maxLinkLifetime {
 		return "", expires, &ledger.Error{Code: ledger.Invalid, Message: "a link lasts from a second to 90 days"}
 	}
-	expires = d.Ledger.Now().Add(lifetime).Truncate(time.Second).UTC()
+	expires = d.Now().Add(lifetime).Truncate(time.Second).UTC()
 	if err := d.Ledger.Note(ctx, actor, "link.create", account, "expires: "+expires.Format(time.RFC3339)); err != nil {
 		return "", expires, err
 	}
@@ -43,7 +43,7 @@ func (d *Dashboard) verify(audience, token string) (subject string, ok bool) {
 	var claims jwt.RegisteredClaims
 	_, err := jwt.ParseWithClaims(token, &claims, func(*jwt.Token) (any, error) { return sign(d.key, "tokens"), nil },
 		jwt.WithValidMethods([]string{jwt.SigningMethodHS256.Name}), jwt.WithAudience(audience),
-		jwt.WithExpirationRequired(), jwt.WithTimeFunc(d.Ledger.Now))
+		jwt.WithExpirationRequired(), jwt.WithTimeFunc(d.Now))
 	if err != nil {
 		return "", false
 	}

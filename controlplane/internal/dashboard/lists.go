@@ -74,7 +74,7 @@ func (d *Dashboard) near(v *visit, most int) (rows []nearRow, err error) {
 	standings, err := d.Ledger.NearestCaps(v.Context(), most)
 	for _, standing := range standings {
 		if standing.Meter.Percent() >= nearPercent {
-			rows = append(rows, nearRow{standing.Account, newMeterView(standing.Meter, exactFigures, d.Ledger.Now())})
+			rows = append(rows, nearRow{standing.Account, newMeterView(standing.Meter, exactFigures, d.Now())})
 		}
 	}
 	return rows, err
@@ -89,7 +89,7 @@ func (d *Dashboard) proxiesPage(v *visit) error {
 	if err != nil {
 		return err
 	}
-	rows, now := make([]proxyRow, len(proxies)), d.Ledger.Now()
+	rows, now := make([]proxyRow, len(proxies)), d.Now()
 	for i, p := range proxies {
 		rows[i] = proxyRow{p, roughly(now.Sub(utc(p.SeenUS))), roughly(now.Sub(utc(p.StartedUS))), p.PolicyVersion < policy.Version}
 	}

@@ -44,10 +44,10 @@ func (d *Dashboard) identify(v *visit) error {
 	if token, ok := strings.CutPrefix(cookie, customerPrefix); ok {
 		err = d.identifyCustomer(v, token)
 	} else if strings.HasPrefix(cookie, adminPrefix) {
-		err = d.Ledger.DB.Read(v.Context(), func(tx *store.Tx) error {
+		err = d.DB.Read(v.Context(), func(tx *store.Tx) error {
 			var expiresUS int64
 			tx.Get("SELECT expires_us FROM sessions WHERE hash = $1", store.Args{d.sessionHash(cookie)}, &expiresUS)
-			v.admin = d.Ledger.Now().UnixMicro() < expiresUS
+			v.admin = d.Now().UnixMicro() < expiresUS
 			return nil
 		})
 	}
@@ -100,7 +100,7 @@ func (d *Dashboard) login(v *visit) error {
 	} else if err != nil {
 		return err
 	}
-	token, err := d.issue(forSession, render.KeyID(caller.Key.Id), d.Ledger.Now().Add(sessionLifetime))
+	token, err := d.issue(forSession, render.KeyID(caller.Key.Id), d.Now().Add(sessionLifetime))
 	if err != nil {
 		return err
 	}
@@ -109,8 +109,8 @@ func (d *Dashboard) login(v *visit) error {
 }
 
 func (d *Dashboard) loginAdmin(v *visit, next string) error {
-	cookie, now := adminPrefix+rand.Text(), d.Ledger.Now()
-	err := d.Ledger.DB.Write(v.Context(), func(tx *store.Tx) error {
+	cookie, now := adminPrefix+rand.Text(), d.Now()
+	err := d.DB.Write(v.Context(), func(tx *store.Tx) error {
 		tx.Exec("DELETE FROM sessions WHERE expires_us <= $1", now.UnixMicro())
 		tx.Exec("INSERT INTO sessions (hash, expires_us) VALUES ($1, $2)", d.sessionHash(cookie), now.Add(sessionLifetime).UnixMicro())
 		return nil
@@ -134,7 +134,7 @@ func (d *Dashboard) logout(v *visit) error {
 		return err
 	}
 	if v.admin {
-		err := d.Ledger.DB.Write(v.Context(), func(tx *store.Tx) error {
+		err := d.DB.Write(v.Context(), func(tx *store.Tx) error {
 			tx.Exec("DELETE FROM sessions WHERE hash = $1", d.sessionHash(v.cookie))
 			return nil
 		})

@@ -11,6 +11,7 @@ import (
 	"connectrpc.com/connect"
 	"golang.org/x/time/rate"
 
+	"github.com/allotproxy/allot/controlplane/internal/feed"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
@@ -29,6 +30,7 @@ const (
 // Deps is what the service needs.
 type Deps struct {
 	Ledger *ledger.Ledger
+	Feed   *feed.Feed
 	Logger *slog.Logger
 	// Stopping closes when open watches should return.
 	Stopping <-chan struct{}
@@ -102,7 +104,7 @@ func (s *service) watch(ctx context.Context, request *edgev1.WatchRequest) (*edg
 		timeUp = time.After(time.Duration(min(request.WaitUs, maxWait.Microseconds())) * time.Microsecond)
 	}
 	for read := s.Ledger.News; ; read = s.Ledger.LaterNews {
-		grown := s.Ledger.Feed.Grown()
+		grown := s.Feed.Grown()
 		reading, cancel := context.WithTimeout(ctx, storageTimeout)
 		news, fresh, err := read(reading, request)
 		cancel()

@@ -3,111 +3,97 @@ package explain
 import (
 	"fmt"
 	"slices"
+	"strconv"
 
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/pricing"
 	"github.com/allotproxy/allot/shared/render"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
-// reserve takes from every limit or from none.
-func (t *trial) reserve(costs []amount.Amount) *render.Refusal {
-	var refusal *render.Refusal
-	for i, charge := range t.call.Route().Charges {
-		limit, bound := t.policy.Limits[charge.Limit], t.cap(int(charge.Limit))
-		shown := Charge{Limit: limit.Name, Terms: describeTerms(limit, t.plan.Terms[charge.Limit])}
-		if charge.Upload {
-			shown.Admission = t.step(charge.Final, costs[i].String())
-		} else {
-			shown.Admission = t.step(charge.Cost, costs[i].String())
+func (t *trial) noteRequirements(fault *pricing.Fault) {
+	all := t.request.Call.Route().Requirements
+	failed := slices.IndexFunc(all, func(r *edgev1.Requirement) bool { return fault != nil && r.Code == fault.Code })
+	for i, requirement := range all {
+		verdict := strconv.FormatBool(i != failed)
+		if fault != nil && failed < 0 {
+			verdict = "" // Some input is unreadable, and the refusal says which.
 		}
-		cause, reason := verdict(bound, costs[i])
-		switch {
-		case reason == "":
-		case limit.Shadow:
+		t.out.Requirements = append(t.out.Requirements, Requirement{requirement.Code, *t.step(requirement.Condition, verdict)})
+		if i == failed {
+			return
+		}
+	}
+}
+
+func (t *trial) step(program *edgev1.Program, value string) *Step {
+	if program == nil {
+		return nil
+	}
+	return &Step{Expression: program.Source, Inputs: pairs(t.request.Call.Inputs(program)), Value: value}
+}
+
+// chargeChecks lists the checks that charge, in the route's order.
+func (t *trial) chargeChecks() (checks []*admission.Check) {
+	for _, charge := range t.request.Call.Route().Charges {
+		if i := slices.IndexFunc(t.request.Checks, func(c admission.Check) bool { return c.Charge == charge }); i >= 0 {
+			checks = append(checks, &t.request.Checks[i])
+		}
+	}
+	return checks
+}
+
+// noteAdmission describes each charge as it was decided.
+func (t *trial) noteAdmission() {
+	for _, c := range t.chargeChecks() {
+		shown := Charge{Limit: c.Limit.Name, Terms: describeTerms(c.Limit, t.plan.Terms[c.LimitIndex])}
+		if shown.Admission = t.step(c.Charge.Cost, c.Cost.String()); c.Charge.Upload {
+			shown.Admission = t.step(c.Charge.Final, c.Cost.String())
+		}
+		reason := "the cost is more than the whole limit"
+		if c.Cause() == render.NotInPlan {
+			reason = "it is not in this plan"
+		}
+		switch c.Verdict {
+		case admission.Shadowed:
 			shown.Note = "would refuse, but is in shadow mode: " + reason
-		case refusal == nil || cause == render.NotInPlan && refusal.Cause != cause:
-			refusal = &render.Refusal{Cause: cause, Cost: costs[i], Limits: append([]int{int(charge.Limit)}, limitsOf(refusal)...)}
+		case admission.Refused:
 			shown.Note = "refuses: " + reason
 		default:
-			refusal.Limits = append(refusal.Limits, int(charge.Limit))
-			shown.Note = "refuses: " + reason
 		}
 		t.out.Charges = append(t.out.Charges, shown)
 	}
-	for i, charge := range t.call.Route().Charges {
-		// A per-IP limit counts attempts, whatever becomes of them.
-		limit := t.policy.Limits[charge.Limit]
-		_, fixed := t.call.FixedCost(i)
-		if refusal == nil || fixed && limit.Base.Per == edgev1.Per_PER_IP && !slices.Contains(refusal.Limits, int(charge.Limit)) {
-			t.charged[charge.Limit] = costs[i]
+}
+
+func (t *trial) noteEnding(c *admission.Check, ending admission.Ending) {
+	if c.Release != nil {
+		if ending.Charged {
+			t.out.Releases = append(t.out.Releases, Release{c.Limit.Name, append([]string{}, ending.Holds...)})
 		}
+		return
 	}
-	return refusal
-}
-
-func limitsOf(refusal *render.Refusal) []int {
-	if refusal == nil {
-		return nil
-	}
-	return refusal.Limits
-}
-
-// verdict gives the reason why even an unused limit refuses a cost, or "".
-func verdict(bound terms.Cap, cost amount.Amount) (render.Cause, string) {
-	switch {
-	case bound.Soft || bound.Max == terms.Unlimited:
-	case bound.Max == 0:
-		return render.NotInPlan, "it is not in this plan"
-	case cost > bound.Capacity:
-		return render.TooLarge, "the cost is more than the whole limit"
-	}
-	return 0, ""
-}
-
-// forward plays the upstream's response. sendHeaders is called when a proxy
-// would add its headers, which is before it has seen the body.
-func (t *trial) forward(sendHeaders func()) {
-	route := t.call.Route()
-	succeeded := terms.IsSuccess(t.policy, t.in.Status)
-	wantsBody := t.call.ResponseHeaders(t.in.Status, t.in.ResponseHeaders)
-	for i, charge := range route.Charges {
-		if t.policy.Limits[charge.Limit].OnSuccess && !succeeded {
-			t.charged[charge.Limit] = 0
-		} else if cost, read := t.call.Final(i); read {
-			t.charged[charge.Limit] = cost
-		}
-	}
-	sendHeaders()
-	if wantsBody {
-		t.call.ResponseChunk(t.in.ResponseBody)
-	}
-	t.call.ResponseEnd()
-	for i, charge := range route.Charges {
-		t.settle(i, charge, succeeded)
-	}
-	for _, release := range route.Releases {
-		if succeeded {
-			t.out.Releases = append(t.out.Releases, Release{t.policy.Limits[release.Limit].Name, append([]string{}, t.call.HoldIDs(release.HoldIds)...)})
-		}
-	}
-}
-
-func (t *trial) settle(index int, charge *edgev1.Charge, succeeded bool) {
-	shown := &t.out.Charges[index]
-	switch {
-	case t.policy.Limits[charge.Limit].OnSuccess && !succeeded:
+	switch shown := &t.out.Charges[slices.Index(t.chargeChecks(), c)]; {
+	case !ending.Charged:
 		shown.Note = fmt.Sprintf("refunded, since %d is not a success", t.in.Status)
-	case charge.Final != nil && !charge.Upload:
-		cost, read := t.call.Final(index)
-		t.charged[charge.Limit], shown.Settlement = cost, t.step(charge.Final, cost.String())
-		if !read {
-			shown.Settlement.Value = ""
-			shown.Note = "the response does not give the cost, so the fallback is charged"
+	case c.Charge.Final != nil && !c.Charge.Upload:
+		if shown.Settlement = t.step(c.Charge.Final, ending.Cost.String()); ending.Unreadable {
+			shown.Settlement.Value, shown.Note = "", "the response does not give the cost, so the fallback is charged"
 		}
-	case charge.HoldIds != nil:
-		if shown.Holds = t.call.HoldIDs(charge.HoldIds); len(shown.Holds) == 0 {
-			shown.Note = fmt.Sprintf("%s cannot be read, so the hold gets a generated id", charge.HoldIds.Source)
+	case c.Charge.HoldIds != nil:
+		if shown.Holds = ending.Holds; ending.Unnamed {
+			shown.Note = fmt.Sprintf("%s cannot be read, so the hold gets a generated id", c.Charge.HoldIds.Source)
+		}
+	}
+}
+
+// noteTotals says where each limit stands when the request is over.
+func (t *trial) noteTotals() {
+	for i, c := range t.chargeChecks() {
+		shown, taken := &t.out.Charges[i], t.counters[c.LimitIndex]
+		shown.Charged, shown.Max, shown.Remaining = taken.String(), c.Cap.Max.String(), max(c.Cap.Capacity-taken, 0).String()
+		if c.Cap.Max == terms.Unlimited {
+			shown.Max, shown.Remaining = "unlimited", "unlimited"
 		}
 	}
 }

@@ -1,154 +1,162 @@
-// Package explain shows, offline, what a request costs under a policy. It runs
-// the pricing and rendering that a proxy runs, for an account that has used nothing.
+// Package explain shows, offline, what a request costs under a policy. It runs the
+// admission rules that a proxy runs, for an account that has used nothing.
 package explain
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strconv"
-	"strings"
-	"time"
 
-	"github.com/allotproxy/allot/controlplane/internal/spell"
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/amount"
-	"github.com/allotproxy/allot/shared/pricing"
 	"github.com/allotproxy/allot/shared/render"
 )
 
+// exampleKey is the id of the caller's key.
+const exampleKey = 0x0123456789abcdef
+
 // trial is one request on its way through a policy.
 type trial struct {
-	policy *edgev1.Policy
-	plan   *edgev1.Plan
-	in     Input
-	call   pricing.Call
-	// charged is what each limit has lost to the request.
-	charged []amount.Amount
-	out     Explanation
+	rules    *admission.Rules
+	plan     *edgev1.Plan
+	in       Input
+	request  admission.Request
+	counters counters
+	reply    render.Reply
+	out      Explanation
 }
 
 // Explain follows a request through a policy. A request that would be refused
 // is explained like any other; an error means that the input itself is wrong.
 func Explain(policy *edgev1.Policy, in Input) (Explanation, error) {
-	book, bookErr := pricing.NewBook(policy)
-	renderer, renderErr := render.New(policy)
+	rules, rulesErr := admission.Compile(policy)
 	plan, planErr := findPlan(policy, in.Plan)
 	in, inputErr := complete(in)
-	if err := errors.Join(bookErr, renderErr, planErr, inputErr); err != nil {
+	if err := errors.Join(rulesErr, planErr, inputErr); err != nil {
 		return Explanation{}, err
 	}
-	t := &trial{policy: policy, plan: plan, in: in, charged: make([]amount.Amount, len(policy.Limits))}
+	t := &trial{rules: rules, plan: plan, in: in, counters: make(counters, len(policy.Limits))}
 	t.out = Explanation{Plan: plan.Name, Requirements: []Requirement{}, Charges: []Charge{}, Releases: []Release{}}
-	refusal := t.admit(book)
-	route := t.call.Route()
-	t.out.Route, t.out.Access = route.Name, word(route.Access.String())
-
-	var reply render.Reply
-	switch {
-	case refusal != nil && policy.Shadow && route.Access != edgev1.Access_ACCESS_USAGE:
-		renderer.Refuse(t.facts(renderer), refusal, &reply)
-		t.out.Note = fmt.Sprintf("the policy is in shadow mode; otherwise this would get %d %s", reply.Status, reply.Body)
-		t.out.Outcome, reply = Forwarded, render.Reply{}
-	case refusal != nil:
-		t.out.Outcome = Refused
-		renderer.Refuse(t.facts(renderer), refusal, &reply)
-	case route.Access == edgev1.Access_ACCESS_USAGE:
-		t.out.Outcome = Answered
-		renderer.Usage(t.facts(renderer), &reply)
+	t.request.Reset(rules)
+	t.request.Head = admission.ReadHead(in.Headers)
+	t.request.Body.Ended = cmp.Or(header(in.Headers, "content-length"), "0") == "0"
+	switch t.request.Route(rules, in.Now.UnixMicro()) {
+	case admission.Preflight:
+		t.out.Outcome, t.out.Note = Forwarded, "a CORS preflight needs no key, and costs nothing"
+	case admission.Denied:
+		t.refuse(t.request.RouteRefusal())
 	default:
-		t.out.Outcome, t.out.Response.RemovedHeaders = Forwarded, route.HiddenHeaders
-		t.forward(func() { renderer.Headers(t.facts(renderer), &reply) })
+		t.meter()
 	}
-	t.out.Response.Status = cmp.Or(reply.Status, in.Status)
-	t.out.Response.Headers, t.out.Response.Body = pairs(reply.Headers), string(reply.Body)
-	for i := range t.out.Charges {
-		t.total(&t.out.Charges[i], int(route.Charges[i].Limit))
-	}
+	route := t.request.Call.Route()
+	t.out.Route, t.out.Access = route.Name, word(route.Access.String())
+	t.out.Response.Status = cmp.Or(t.reply.Status, in.Status)
+	t.out.Response.Headers, t.out.Response.Body = pairs(t.reply.Headers), string(t.reply.Body)
 	return t.out, nil
 }
 
-func findPlan(policy *edgev1.Policy, name string) (*edgev1.Plan, error) {
-	var names []string
-	for _, plan := range policy.GetPlans() {
-		if plan.Name == name || name == "" {
-			return plan, nil
-		}
-		names = append(names, plan.Name)
-	}
-	return nil, fmt.Errorf("the policy has no plan %q%s", name, cmp.Or(spell.Suggest(name, names), "; it has "+strings.Join(names, ", ")))
-}
-
-// complete fills in what a client and an upstream would send unasked.
-func complete(in Input) (Input, error) {
-	in.Method, in.Status = strings.ToUpper(cmp.Or(in.Method, http.MethodGet)), cmp.Or(in.Status, http.StatusOK)
-	if in.Now.IsZero() {
-		in.Now = time.Now()
-	}
-	if _, address, isURL := strings.Cut(in.Target, "://"); isURL && !strings.HasPrefix(in.Target, "/") {
-		_, path, _ := strings.Cut(address, "/")
-		in.Target = "/" + path
-	}
+func (t *trial) meter() {
+	why, refused := t.admit()
+	t.noteAdmission()
 	switch {
-	case !strings.HasPrefix(in.Target, "/"):
-		return in, fmt.Errorf("%q is not a path such as /v1/items, or a URL", in.Target)
-	case in.Status < 100 || in.Status > 599:
-		return in, fmt.Errorf("%d is not an HTTP status", in.Status)
-	}
-	in.Headers, in.ResponseHeaders = lowerCase(in.Headers), lowerCase(in.ResponseHeaders)
-	if len(in.Body) > 0 && header(in.Headers, "content-length") == "" {
-		in.Headers = append(in.Headers, [2]string{"content-length", strconv.Itoa(len(in.Body))})
-	}
-	events := bytes.HasPrefix(in.ResponseBody, []byte("data:")) || bytes.Contains(in.ResponseBody, []byte("\ndata:"))
-	if events && header(in.ResponseHeaders, "content-type") == "" {
-		in.ResponseHeaders = append(in.ResponseHeaders, [2]string{"content-type", "text/event-stream"})
-	}
-	return in, nil
-}
-
-// admit gives nil for a request that passes.
-func (t *trial) admit(book *pricing.Book) *render.Refusal {
-	fault := book.Open(&t.call, t.in.Method, t.in.Target, t.in.Headers)
-	if fault == nil && t.call.Route().Access == edgev1.Access_ACCESS_DENIED {
-		return &render.Refusal{Cause: render.NotFound}
-	}
-	if fault == nil && t.call.NeedsBody() {
-		fault = t.call.ReadBody(t.in.Body)
-	}
-	var costs []amount.Amount
-	if fault == nil {
-		costs, fault = t.call.Quote(nil)
-		t.requirements(fault)
-	}
-	if fault != nil {
-		return &render.Refusal{Cause: render.BadRequest, Status: fault.Status, Code: fault.Code, Message: fault.Message}
-	}
-	return t.reserve(costs)
-}
-
-func (t *trial) requirements(fault *pricing.Fault) {
-	all := t.call.Route().Requirements
-	failed := slices.IndexFunc(all, func(r *edgev1.Requirement) bool { return fault != nil && r.Code == fault.Code })
-	for i, requirement := range all {
-		verdict := strconv.FormatBool(i != failed)
-		if fault != nil && failed < 0 {
-			verdict = "" // Some input is unreadable, and the refusal says which.
+	case refused:
+		for i := range t.request.Kept() {
+			if c := &t.request.Checks[i]; c.Deferred {
+				t.counters[c.LimitIndex] = 0
+			}
 		}
-		t.out.Requirements = append(t.out.Requirements, Requirement{requirement.Code, *t.step(requirement.Condition, verdict)})
-		if i == failed {
-			return
+		t.refuse(why)
+	case t.request.AsksUsage():
+		t.rules.Renderer.Usage(t.facts(), &t.reply)
+		t.answer(Answered, admission.GRPCUnimplemented)
+	default:
+		t.forward()
+	}
+	t.noteTotals()
+}
+
+func (t *trial) admit() (why render.Refusal, refused bool) {
+	r, nowUS := &t.request, t.in.Now.UnixMicro()
+	if r.CheckIP() {
+		if r.Decide(t.counters, admission.Conditions{}).Verdict == admission.Refused {
+			return r.LimitRefusal(), true
+		}
+		t.counters.commit(r.Checks)
+		r.KeepChecks()
+	}
+	if !r.IsPublic() {
+		r.Identify(admission.Caller{Account: "example", Plan: t.plan, Owner: exampleKey, AnchorUS: nowUS})
+	}
+	if r.AwaitsBody() {
+		if r.Body.Buffered, r.Body.Ended = len(t.in.Body), true; r.AwaitsBody() {
+			r.ReadBody(t.in.Body)
 		}
 	}
+	if !r.Faulted() {
+		t.noteRequirements(r.Price())
+	}
+	r.CheckAll(nowUS)
+	if why, refused = r.Refusal(r.Decide(t.counters, admission.Conditions{}).Verdict); !refused {
+		t.counters.commit(r.Pending())
+		r.OpenChecks()
+		r.ReadMeters()
+	}
+	return why, refused
 }
 
-func (t *trial) step(program *edgev1.Program, value string) *Step {
-	if program == nil {
-		return nil
+func (t *trial) facts() *render.Facts {
+	facts := t.request.Facts()
+	facts.RequestID = cmp.Or(t.request.Head.RequestID, "example")
+	return &facts
+}
+
+func (t *trial) refuse(why render.Refusal) {
+	t.rules.Renderer.Refuse(t.facts(), &why, &t.reply)
+	if !t.request.InShadowMode() {
+		t.answer(Refused, admission.GRPCStatusOf(why.Cause))
+		return
 	}
-	return &Step{Expression: program.Source, Inputs: pairs(t.call.Inputs(program)), Value: value}
+	t.out.Note = fmt.Sprintf("the policy is in shadow mode; otherwise this would get %d %s", t.reply.Status, t.reply.Body)
+	t.out.Outcome, t.reply = Forwarded, render.Reply{}
+}
+
+// answer ends a request that Allot answers itself. Envoy turns the reply to a gRPC call into a gRPC status.
+func (t *trial) answer(outcome Outcome, status admission.GRPCStatus) {
+	if t.out.Outcome = outcome; t.request.Head.IsGRPC() {
+		t.reply.Status, t.reply.Headers = http.StatusOK, append(t.reply.Headers, [2]string{"grpc-status", strconv.Itoa(int(status))})
+	}
+}
+
+// forward plays the upstream's response. A proxy adds its headers before it has seen the body.
+func (t *trial) forward() {
+	r := &t.request
+	t.out.Outcome, t.out.Response.RemovedHeaders = Forwarded, r.Call.Route().HiddenHeaders
+	r.Body.Ended, r.Response.Status = true, t.in.Status
+	r.Response.Priced = r.Call.ResponseHeaders(t.in.Status, t.in.ResponseHeaders)
+	t.settle()
+	r.ReadMeters()
+	t.rules.Renderer.Headers(t.facts(), &t.reply)
+	if r.Response.Priced {
+		r.Call.ResponseChunk(t.in.ResponseBody)
+	}
+	r.Call.ResponseEnd()
+	r.Response.Complete = true
+	t.settle()
+}
+
+func (t *trial) settle() {
+	for i := range t.request.Checks {
+		c := &t.request.Checks[i]
+		// An in-flight slot is shown as it is while the request runs.
+		if ending := t.request.Ending(c); ending.Ready && c.Limit.Kind != edgev1.Kind_KIND_IN_FLIGHT {
+			t.noteEnding(c, ending)
+			if c.Open = false; c.Charge != nil {
+				t.counters.set(c, ending.Cost)
+			}
+		}
+	}
 }
 
 func pairs(raw [][2]string) []Pair {
@@ -157,21 +165,4 @@ func pairs(raw [][2]string) []Pair {
 		named[i] = Pair{pair[0], pair[1]}
 	}
 	return named
-}
-
-func lowerCase(headers [][2]string) [][2]string {
-	lowered := make([][2]string, len(headers))
-	for i, pair := range headers {
-		lowered[i] = [2]string{strings.ToLower(strings.TrimSpace(pair[0])), strings.TrimSpace(pair[1])}
-	}
-	return lowered
-}
-
-func header(headers [][2]string, name string) string {
-	for _, pair := range headers {
-		if pair[0] == name {
-			return pair[1]
-		}
-	}
-	return ""
 }

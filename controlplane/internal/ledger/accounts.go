@@ -42,24 +42,24 @@ func (l *Ledger) CreateAccount(ctx context.Context, actor, id string, edit Accou
 	if err := checkAccountID(id); err != nil {
 		return Account{}, err
 	}
-	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
-		if _, exists := b.accounts([]string{id})[id]; exists {
+	err = l.writeTerms(ctx, []string{id}, func(t *txn) error {
+		if _, exists := t.accounts([]string{id})[id]; exists {
 			return refuse(Exists, "account %q already exists", id)
 		}
-		account = b.newAccount(id)
-		if err := b.policy.editAccount(&account, edit); err != nil {
+		account = t.newAccount(id)
+		if err := t.policy.editAccount(&account, edit); err != nil {
 			return err
 		}
-		b.saveAccounts(account)
-		b.audit(actor, "account.create", id, describe(nil, b.policy.accountFacts(account)))
-		b.publish(&edgev1.Change{CredentialsAdded: true})
+		t.saveAccounts(account)
+		t.audit(actor, "account.create", id, describe(nil, t.policy.accountFacts(account)))
+		t.publish(&edgev1.Change{CredentialsAdded: true})
 		return nil
 	})
 	return account, err
 }
 
-func (b *book) newAccount(id string) Account {
-	return Account{Account: &edgev1.Account{Id: id, Version: 1, AnchorUs: b.nowUS}, CreatedUS: b.nowUS}
+func (t *txn) newAccount(id string) Account {
+	return Account{Account: &edgev1.Account{Id: id, Version: 1, AnchorUs: t.nowUS}, CreatedUS: t.nowUS}
 }
 
 func (a Account) clone() Account {
@@ -106,60 +106,60 @@ type revision struct {
 }
 
 // revise gives an account its next version as of now, and tells the proxies.
-func (b *book) revise(account Account, revokedKey uint64) {
-	b.saveRevision(revision{Account: account, sinceUS: b.nowUS}, revokedKey)
+func (t *txn) revise(account Account, revokedKey uint64) {
+	t.saveRevision(revision{Account: account, sinceUS: t.nowUS}, revokedKey)
 }
 
-func (b *book) saveRevision(next revision, revokedKey uint64) {
+func (t *txn) saveRevision(next revision, revokedKey uint64) {
 	next.Version++
-	b.saveRevisions([]revision{next})
-	b.publish(&edgev1.Change{Account: next.Account.Account, RevokedKey: revokedKey})
+	t.saveRevisions([]revision{next})
+	t.publish(&edgev1.Change{Account: next.Account.Account, RevokedKey: revokedKey})
 }
 
 // saveAccounts writes accounts whose versions are new as of now.
-func (b *book) saveAccounts(accounts ...Account) {
+func (t *txn) saveAccounts(accounts ...Account) {
 	revisions := make([]revision, len(accounts))
 	for i, account := range accounts {
-		revisions[i] = revision{Account: account, sinceUS: b.nowUS}
+		revisions[i] = revision{Account: account, sinceUS: t.nowUS}
 	}
-	b.saveRevisions(revisions)
+	t.saveRevisions(revisions)
 }
 
-func (b *book) saveRevisions(revisions []revision) {
+func (t *txn) saveRevisions(revisions []revision) {
 	rows, past := make([]store.Args, len(revisions)), make([]store.Args, len(revisions))
 	for i, r := range revisions {
-		encoded := encode(b.tx, r.Account.Account)
+		encoded := encode(t.tx, r.Account.Account)
 		search := strings.ToLower(r.Id + "\n" + r.Name)
 		var repricedUnder int64
 		if r.reprice {
-			repricedUnder = b.policy.Version
+			repricedUnder = t.policy.Version
 		}
-		rows[i] = store.Args{r.Id, r.Name, search, r.Plan, r.CreatedUS, encoded, toJSON(b.tx, r.anchors)}
+		rows[i] = store.Args{r.Id, r.Name, search, r.Plan, r.CreatedUS, encoded, toJSON(t.tx, r.anchors)}
 		// What follows a renewal belongs to the new period, even if this replica's clock is short of it.
 		past[i] = store.Args{r.Id, 0, r.Version, max(r.sinceUS, r.RenewedUs), encoded, repricedUnder}
 	}
-	b.tx.ExecMany(`INSERT INTO accounts (id, name, search, plan, created_us, terms, anchors) VALUES ($1, $2, $3, $4, $5, $6, $7)
+	t.tx.ExecMany(`INSERT INTO accounts (id, name, search, plan, created_us, terms, anchors) VALUES ($1, $2, $3, $4, $5, $6, $7)
 		ON CONFLICT (id) DO UPDATE SET name = excluded.name, search = excluded.search, plan = excluded.plan,
 			terms = excluded.terms, anchors = excluded.anchors`, rows)
-	b.tx.ExecMany(insertPastTerms, past)
+	t.tx.ExecMany(insertPastTerms, past)
 }
 
 const selectAccounts = "SELECT name, created_us, terms, anchors FROM accounts"
 
-func (b *book) scanAccount(row store.Row) Account {
+func (t *txn) scanAccount(row store.Row) Account {
 	account := Account{Account: &edgev1.Account{}}
 	var encoded []byte
 	var anchors string
 	row.Scan(&account.Name, &account.CreatedUS, &encoded, &anchors)
-	account.anchors = fromJSON[[]calendar.Anchor](b.tx, anchors)
-	b.tx.Fail(account.UnmarshalVT(encoded))
+	account.anchors = fromJSON[[]calendar.Anchor](t.tx, anchors)
+	t.tx.Fail(account.UnmarshalVT(encoded))
 	return account
 }
 
 // accounts finds those of some well-formed ids that exist.
-func (b *book) accounts(ids []string) map[string]Account {
+func (t *txn) accounts(ids []string) map[string]Account {
 	found := make(map[string]Account, len(ids))
-	b.tx.QueryMany(selectAccounts+" WHERE id = $1", eachOf(ids), func(i int, row store.Row) { found[ids[i]] = b.scanAccount(row) })
+	t.tx.QueryMany(selectAccounts+" WHERE id = $1", eachOf(ids), func(i int, row store.Row) { found[ids[i]] = t.scanAccount(row) })
 	return found
 }
 
@@ -171,11 +171,11 @@ func eachOf[T string | uint64](values []T) []store.Args {
 	return rows
 }
 
-func (b *book) account(id string) (Account, error) {
+func (t *txn) account(id string) (Account, error) {
 	if err := checkAccountID(id); err != nil {
 		return Account{}, err
 	}
-	account, found := b.accounts([]string{id})[id]
+	account, found := t.accounts([]string{id})[id]
 	if !found {
 		return Account{}, refuse(NotFound, "there is no account %q", id)
 	}
@@ -184,8 +184,8 @@ func (b *book) account(id string) (Account, error) {
 
 // Account reads one account.
 func (l *Ledger) Account(ctx context.Context, id string) (account Account, err error) {
-	err = l.read(ctx, func(b *book) error {
-		account, err = b.account(id)
+	err = l.read(ctx, func(t *txn) error {
+		account, err = t.account(id)
 		return err
 	})
 	return account, err
@@ -209,16 +209,16 @@ func (l *Ledger) Accounts(ctx context.Context, q AccountQuery) (accounts []Accou
 		return nil, "", err
 	}
 	size := PageSize(q.Size)
-	err = l.read(ctx, func(b *book) error {
+	err = l.read(ctx, func(t *txn) error {
 		where, args := `id > $1 AND search LIKE $2 ESCAPE '\'`, store.Args{q.After, "%" + escapeLike.Replace(strings.ToLower(q.Search)) + "%", size + 1}
 		if q.Plan != "" {
-			if err := b.policy.checkPlan(q.Plan); err != nil {
+			if err := t.policy.checkPlan(q.Plan); err != nil {
 				return err
 			}
 			where, args = where+" AND plan = $4", append(args, q.Plan)
 		}
-		b.tx.Query(fmt.Sprintf("%s WHERE %s ORDER BY id LIMIT $3", selectAccounts, where), args, func(row store.Row) {
-			accounts = append(accounts, b.scanAccount(row))
+		t.tx.Query(fmt.Sprintf("%s WHERE %s ORDER BY id LIMIT $3", selectAccounts, where), args, func(row store.Row) {
+			accounts = append(accounts, t.scanAccount(row))
 		})
 		return nil
 	})

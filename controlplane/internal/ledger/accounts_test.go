@@ -140,10 +140,10 @@ func pastTermsSurviveLaterEdits(w *world) {
 	w.update(acme, AccountEdit{Plan: "soft"})
 	must(w.UpdateKey(w.t.Context(), "test", key.key, KeyEdit{Internal: new(true)}))
 	w.usePolicy(strings.Replace(testPolicy, "units: 1000", "units: 7", 1))
-	w.ok(w.read(w.t.Context(), func(b *book) error {
-		timeline := b.timelines([]string{"acme"})[0]
+	w.ok(w.read(w.t.Context(), func(t *txn) error {
+		timeline := t.timelines([]string{"acme"})[0]
 		for atUS, want := range map[int64]int64{0: 100, endUS - hourUS: 100, endUS: 1000} {
-			version, past := timeline.editions.before(atUS), b.pastPolicy(b.policy.editions.before(atUS))
+			version, past := timeline.editions.before(atUS), t.pastPolicy(t.policy.editions.before(atUS))
 			bound, _ := past.Cap(past.Limits[0], timeline.account(version), nil)
 			same(w, "maximum", int64(bound.Max), want*one)
 			same(w, "internal", timeline.key(key.key, version).Internal, false)
@@ -291,7 +291,7 @@ func lateUsageReopensABilledPeriod(w *world) {
 	endUS := w.meter(acme, "units").Period.EndUS
 	same(w, "due", w.number("SELECT end_us FROM unbilled"), endUS)
 	w.pass(40 * 24 * time.Hour)
-	w.ok(w.DB.Write(w.t.Context(), func(tx *store.Tx) error { tx.Exec("DELETE FROM unbilled"); return nil }))
+	w.ok(w.db.Write(w.t.Context(), func(tx *store.Tx) error { tx.Exec("DELETE FROM unbilled"); return nil }))
 	p.send(idle)
 	same(w, "due after a lease came back", w.number("SELECT count(*) FROM unbilled"), 0)
 	p.send(late)

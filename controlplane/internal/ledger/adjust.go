@@ -7,6 +7,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
@@ -92,44 +93,44 @@ func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, a
 	if err := checkReasonAndKey(a.Reason, a.IdempotencyKey); err != nil {
 		return false, err
 	}
-	err = l.write(ctx, []string{a.Account}, func(b *book) error {
-		account, err := b.account(a.Account)
+	err = l.write(ctx, []string{a.Account}, func(t *txn) error {
+		account, err := t.account(a.Account)
 		if err != nil {
 			return err
 		}
-		if repeated, err = b.repeats(kind, a); repeated || err != nil {
+		if repeated, err = t.repeats(kind, a); repeated || err != nil {
 			return err
 		}
-		policy, holder := b.policy, account.Account
-		target, past := b.pastPeriod(a)
+		policy, holder := t.policy, account.Account
+		target, past := t.pastPeriod(a)
 		if past {
-			timeline := b.timelines([]string{a.Account})[0]
-			policy = b.lastPolicyWith(terms.ID(a.Limit), b.policy.editions.before(target.EndUS), target.StartUS)
+			timeline := t.timelines([]string{a.Account})[0]
+			policy = t.lastPolicyWith(terms.ID(a.Limit), t.policy.editions.before(target.EndUS), target.StartUS)
 			holder = timeline.account(timeline.editions.before(target.EndUS))
 		}
-		limit, key, err := b.adjustable(policy, holder, a)
+		limit, key, err := t.adjustable(policy, holder, a)
 		if err != nil {
 			return err
 		}
 		if !past {
-			if target = b.openPeriod(limit, account); a.periodTime(b.nowUS) < target.StartUS && a.AtUS != 0 || a.AtUS >= target.EndUS {
+			if target = t.openPeriod(limit, account); a.periodTime(t.nowUS) < target.StartUS && a.AtUS != 0 || a.AtUS >= target.EndUS {
 				return refuse(NotFound, "account %q used no %q in a period that holds %s", a.Account, a.Limit, timeText(a.AtUS))
 			}
 		}
-		c := b.counter(counterID{a.Account, limit.Id, limit.Kind, target.StartUS, a.Key})
-		total := b.counter(c.withKey(0))
-		b.load()
+		c := t.counter(counterID{a.Account, limit.Id, limit.Kind, target.StartUS, owner.ID(a.Key)})
+		total := t.counter(c.total())
+		t.load()
 		c.endUS, total.endUS, total.kept = target.EndUS, target.EndUS, true
 		bound, capped := policy.Cap(limit, holder, key.Key)
 		// It comes after all usage under the account's present version, which it ends.
-		under := versions{account.Version, b.policy.Version}
+		under := versions{account.Version, t.policy.Version}
 		if err := apply(c, total, under, bound, capped); err != nil {
 			return err
 		}
-		b.saveAdjustment(actor, kind, a, c.counterID, under)
-		b.audit(actor, "quota."+kind, a.Account, a.describe())
-		b.revise(account, 0)
-		b.remeasure(account)
+		t.saveAdjustment(actor, kind, a, c.counterID, under)
+		t.audit(actor, "quota."+kind, a.Account, a.describe())
+		t.revise(account, 0)
+		t.remeasure(account)
 		return nil
 	})
 	return repeated, err
@@ -137,42 +138,42 @@ func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, a
 
 // pastPeriod finds the used period that an adjustment names, if the present terms
 // do not govern it: it has ended, or its quota has left the policy.
-func (b *book) pastPeriod(a Adjustment) (found period.Period, ok bool) {
-	b.moveEnds([]string{a.Account}, false)
+func (t *txn) pastPeriod(a Adjustment) (found period.Period, ok bool) {
+	t.moveEnds([]string{a.Account}, false)
 	limit := terms.ID(a.Limit)
-	ok = b.tx.Get(`SELECT start_us, end_us FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND key_id = 0
+	ok = t.tx.Get(`SELECT start_us, end_us FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND key_id = 0
 		AND start_us <= $4 AND end_us > $4 AND end_us < $5 ORDER BY start_us DESC LIMIT 1`,
-		store.Args{a.Account, limit, int64(edgev1.Kind_KIND_QUOTA), a.periodTime(b.nowUS), int64(neverUS)}, &found.StartUS, &found.EndUS)
-	return found, ok && (found.EndUS <= b.nowUS || b.policy.quota(limit) == nil)
+		store.Args{a.Account, limit, int64(edgev1.Kind_KIND_QUOTA), a.periodTime(t.nowUS), int64(neverUS)}, &found.StartUS, &found.EndUS)
+	return found, ok && (found.EndUS <= t.nowUS || t.policy.quota(limit) == nil)
 }
 
-func (b *book) saveAdjustment(actor, kind string, a Adjustment, to counterID, under versions) {
-	b.tx.Exec(`INSERT INTO adjustments (account, idempotency_key, kind, limit_id, key_id, start_us, amount, reason, actor, at_us, named_us,
+func (t *txn) saveAdjustment(actor, kind string, a Adjustment, to counterID, under versions) {
+	t.tx.Exec(`INSERT INTO adjustments (account, idempotency_key, kind, limit_id, key_id, start_us, amount, reason, actor, at_us, named_us,
 		account_version, policy_version) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)`,
-		a.Account, a.IdempotencyKey, kind, to.limit, a.Key, to.startUS, a.Amount, a.Reason, printable(actor), b.nowUS, a.AtUS, under.account, under.policy)
+		a.Account, a.IdempotencyKey, kind, to.limit, a.Key, to.startUS, a.Amount, a.Reason, printable(actor), t.nowUS, a.AtUS, under.account, under.policy)
 }
 
-func (b *book) adjustable(policy *Policy, account *edgev1.Account, a Adjustment) (limit *edgev1.Limit, key Key, err error) {
+func (t *txn) adjustable(policy *Policy, account *edgev1.Account, a Adjustment) (limit *edgev1.Limit, key Key, err error) {
 	limit, err = policy.limitOfKind(a.Limit, edgev1.Kind_KIND_QUOTA)
 	switch {
 	case err != nil:
 	case a.Key != 0:
-		key, err = b.keyOf(account.Id, a.Key)
+		key, err = t.keyOf(account.Id, a.Key)
 	case !policy.capsAccount(limit, account):
 		err = refuse(Invalid, "%q counts per key, so name one", a.Limit)
 	}
 	return limit, key, err
 }
 
-func (b *book) repeats(kind string, a Adjustment) (bool, error) {
+func (t *txn) repeats(kind string, a Adjustment) (bool, error) {
 	var earlierKind string
 	var limit uint64
 	earlier := a
-	if !b.tx.Get("SELECT kind, limit_id, key_id, amount, named_us FROM adjustments WHERE account = $1 AND idempotency_key = $2",
+	if !t.tx.Get("SELECT kind, limit_id, key_id, amount, named_us FROM adjustments WHERE account = $1 AND idempotency_key = $2",
 		store.Args{a.Account, a.IdempotencyKey}, &earlierKind, &limit, &earlier.Key, &earlier.Amount, &earlier.AtUS) {
 		return false, nil
 	}
-	switch earlier.Limit = b.policy.Name(limit); {
+	switch earlier.Limit = t.policy.Name(limit); {
 	case earlierKind == kind && (kind == renewalKind || earlier == a):
 		return true, nil
 	case earlierKind == renewalKind:

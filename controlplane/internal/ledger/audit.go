@@ -23,18 +23,18 @@ type AuditEvent struct {
 }
 
 // audit records a change in the transaction that makes it.
-func (b *book) audit(actor, action, account, detail string) {
-	b.tx.Exec("INSERT INTO audit (at_us, actor, action, account, detail) VALUES ($1, $2, $3, $4, $5)",
-		b.nowUS, printable(actor), action, account, detail)
+func (t *txn) audit(actor, action, account, detail string) {
+	t.tx.Exec("INSERT INTO audit (at_us, actor, action, account, detail) VALUES ($1, $2, $3, $4, $5)",
+		t.nowUS, printable(actor), action, account, detail)
 }
 
 // Note audits something that an admin did for an account outside the ledger.
 func (l *Ledger) Note(ctx context.Context, actor, action, account, detail string) error {
-	return l.write(ctx, nil, func(b *book) error {
-		if _, err := b.account(account); err != nil {
+	return l.write(ctx, nil, func(t *txn) error {
+		if _, err := t.account(account); err != nil {
 			return err
 		}
-		b.audit(actor, action, account, detail)
+		t.audit(actor, action, account, detail)
 		return nil
 	})
 }
@@ -50,7 +50,7 @@ func (l *Ledger) Audit(ctx context.Context, account string, before int64, size i
 	if account != "" {
 		where, args = where+" AND account = $3", append(args, account)
 	}
-	err = l.DB.Read(ctx, func(tx *store.Tx) error {
+	err = l.db.Read(ctx, func(tx *store.Tx) error {
 		tx.Query("SELECT id, at_us, actor, action, account, detail FROM audit WHERE "+where+" ORDER BY id DESC LIMIT $2", args, func(row store.Row) {
 			var event AuditEvent
 			row.Scan(&event.ID, &event.AtUS, &event.Actor, &event.Action, &event.Account, &event.Detail)

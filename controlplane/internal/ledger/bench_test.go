@@ -29,16 +29,16 @@ func benchHash(i int) []byte {
 // fill stores accounts on a hard cap, each with one key.
 func (w *world) fill(count int) {
 	for first := 0; first < count; first += 20_000 {
-		w.ok(w.write(w.t.Context(), nil, func(b *book) error {
+		w.ok(w.write(w.t.Context(), nil, func(t *txn) error {
 			var accounts []Account
 			var keys []keyVersion
 			for i := first; i < min(first+20_000, count); i++ {
-				account := b.newAccount(benchAccount(i))
+				account := t.newAccount(benchAccount(i))
 				account.Plan, account.Overrides = "free", []*edgev1.Override{{Limit: terms.ID("units"), Max: 10_000_000 * one}}
-				accounts, keys = append(accounts, account), append(keys, keyVersion{b.newKey(account.Id, benchHash(i)), 1})
+				accounts, keys = append(accounts, account), append(keys, keyVersion{t.newKey(account.Id, benchHash(i)), 1})
 			}
-			b.saveAccounts(accounts...)
-			b.saveKeys(keys...)
+			t.saveAccounts(accounts...)
+			t.saveKeys(keys...)
 			return nil
 		}))
 	}

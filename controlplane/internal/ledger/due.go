@@ -22,14 +22,14 @@ const (
 func (l *Ledger) MakeDueChanges(ctx context.Context) error {
 	for range dueBatchesInPass {
 		var accounts []string
-		err := l.DB.Read(ctx, func(tx *store.Tx) error {
+		err := l.db.Read(ctx, func(tx *store.Tx) error {
 			accounts = texts(tx, "SELECT account FROM scheduled_changes WHERE failure = '' AND at_us <= $1 ORDER BY at_us LIMIT $2", l.nowUS(), dueAccountsAtOnce)
 			return nil
 		})
 		if err != nil || len(accounts) == 0 {
 			return err
 		}
-		if err := l.write(ctx, accounts, func(*book) error { return nil }); err != nil {
+		if err := l.write(ctx, accounts, func(*txn) error { return nil }); err != nil {
 			return err
 		}
 	}
@@ -40,8 +40,8 @@ func (l *Ledger) MakeDueChanges(ctx context.Context) error {
 //
 // It needs no lock on the policy. A change leaves its table in the transaction that
 // puts the account on its plan, and checkDroppedPlans looks in that order.
-func (b *book) makeDueChanges(accounts []string, nowUS int64) {
-	if nowUS < b.nextDueUS {
+func (t *txn) makeDueChanges(accounts []string, nowUS int64) {
+	if nowUS < t.nextDueUS {
 		return
 	}
 	isDue := func(c ScheduledChange) bool { return c.Failure == "" && c.AtUS <= nowUS }
@@ -49,53 +49,53 @@ func (b *book) makeDueChanges(accounts []string, nowUS int64) {
 	// An id that cannot be stored is refused by the work that follows.
 	accounts = slices.DeleteFunc(accounts, func(id string) bool { return checkAccountID(id) != nil })
 	var due []string
-	for _, c := range b.scheduledChanges(accounts) {
+	for _, c := range t.scheduledChanges(accounts) {
 		if isDue(c) {
 			due = append(due, c.Account)
 		}
 	}
 	for _, account := range slices.Compact(due) {
 		// One change can move the period's end that the next waits for.
-		for ids := []string{account}; b.tx.Err() == nil; {
-			b.followPeriodEnds(ids)
-			changes := b.scheduledChanges(ids)
+		for ids := []string{account}; t.tx.Err() == nil; {
+			t.followPeriodEnds(ids)
+			changes := t.scheduledChanges(ids)
 			next := slices.IndexFunc(changes, isDue)
 			if next < 0 {
 				break
 			}
-			b.nested(nowUS, func(b *book) { b.makeChange(changes[next]) })
+			t.nested(nowUS, func(t *txn) { t.makeChange(changes[next]) })
 		}
 	}
 }
 
-func (b *book) makeChange(c ScheduledChange) {
-	_, err := b.update(fmt.Sprintf("%s (change %d)", c.Actor, c.ID), c.Account, c.Edit, c.AtUS)
+func (t *txn) makeChange(c ScheduledChange) {
+	_, err := t.update(fmt.Sprintf("%s (change %d)", c.Actor, c.ID), c.Account, c.Edit, c.AtUS)
 	if _, refused := errors.AsType[*Error](err); !refused {
-		b.tx.Fail(err)
-		b.tx.Exec("DELETE FROM scheduled_changes"+oneScheduled, c.Account, c.ID)
+		t.tx.Fail(err)
+		t.tx.Exec("DELETE FROM scheduled_changes"+oneScheduled, c.Account, c.ID)
 		return
 	}
-	b.tx.Exec("UPDATE scheduled_changes SET failure = $3"+oneScheduled, c.Account, c.ID, err.Error())
-	b.audit(c.Actor, "change.fail", c.Account, fmt.Sprintf("change %d %s; failure: %v", c.ID, c.summary(), err))
-	b.tx.AfterCommit(func() {
-		b.logger.Error("a scheduled change could not be made, and changed nothing", "account", c.Account, "change", c.ID, "error", err)
+	t.tx.Exec("UPDATE scheduled_changes SET failure = $3"+oneScheduled, c.Account, c.ID, err.Error())
+	t.audit(c.Actor, "change.fail", c.Account, fmt.Sprintf("change %d %s; failure: %v", c.ID, c.summary(), err))
+	t.tx.AfterCommit(func() {
+		t.logger.Error("a scheduled change could not be made, and changed nothing", "account", c.Account, "change", c.ID, "error", err)
 	})
 }
 
 // followPeriodEnds moves the changes that wait for a period's end to where that now is.
-func (b *book) followPeriodEnds(ids []string) {
-	following := slices.DeleteFunc(b.scheduledChanges(ids), func(c ScheduledChange) bool { return !c.AtPeriodEnd() || c.Failure != "" })
+func (t *txn) followPeriodEnds(ids []string) {
+	following := slices.DeleteFunc(t.scheduledChanges(ids), func(c ScheduledChange) bool { return !c.AtPeriodEnd() || c.Failure != "" })
 	waiting := make([]string, len(following))
 	for i, c := range following {
 		waiting[i] = c.Account
 	}
-	accounts := b.accounts(slices.Compact(waiting))
+	accounts := t.accounts(slices.Compact(waiting))
 	var moved []store.Args
 	for _, c := range following {
 		awaited := QuotaPeriod{c.Account, c.limit, period.Period{StartUS: c.startUS, EndUS: c.AtUS}}
-		if b.policy.moveEnd(&awaited, accounts[c.Account]) {
+		if t.policy.moveEnd(&awaited, accounts[c.Account]) {
 			moved = append(moved, store.Args{c.Account, c.ID, awaited.EndUS})
 		}
 	}
-	b.tx.ExecMany("UPDATE scheduled_changes SET at_us = $3"+oneScheduled, moved)
+	t.tx.ExecMany("UPDATE scheduled_changes SET at_us = $3"+oneScheduled, moved)
 }

@@ -5,6 +5,7 @@ import (
 	"maps"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
@@ -17,23 +18,23 @@ func (l *Ledger) Export(ctx context.Context, after string, size int) (records []
 		return nil, "", err
 	}
 	size = PageSize(size)
-	err = l.read(ctx, func(b *book) error {
+	err = l.read(ctx, func(t *txn) error {
 		var accounts []Account
 		var ids []string
-		b.tx.Query(selectAccounts+" WHERE id > $1 ORDER BY id LIMIT $2", store.Args{after, size + 1}, func(row store.Row) {
-			account := b.scanAccount(row)
+		t.tx.Query(selectAccounts+" WHERE id > $1 ORDER BY id LIMIT $2", store.Args{after, size + 1}, func(row store.Row) {
+			account := t.scanAccount(row)
 			accounts, ids = append(accounts, account), append(ids, account.Id)
 		})
-		keys := b.keysOfEach(ids)
+		keys := t.keysOfEach(ids)
 		for _, account := range accounts {
-			b.quotaCounters(account, 0)
+			t.quotaCounters(account, 0)
 			for _, key := range keys[account.Id] {
-				b.quotaCounters(account, key.Id)
+				t.quotaCounters(account, key.Id)
 			}
 		}
-		b.load()
+		t.load()
 		for _, account := range accounts {
-			records = append(records, b.export(account, keys[account.Id]))
+			records = append(records, t.export(account, keys[account.Id]))
 		}
 		return nil
 	})
@@ -44,40 +45,40 @@ func (l *Ledger) Export(ctx context.Context, after string, size int) (records []
 }
 
 // quotaCounters names an account's or key's current counter of each quota.
-func (b *book) quotaCounters(account Account, key uint64) (counters []*counter) {
-	for _, limit := range b.policy.Limits {
+func (t *txn) quotaCounters(account Account, key uint64) (counters []*counter) {
+	for _, limit := range t.policy.Limits {
 		if limit.Kind == edgev1.Kind_KIND_QUOTA && !perIP(limit) {
-			c, _ := b.currentCounter(limit, account, key)
+			c, _ := t.currentCounter(limit, account, owner.ID(key))
 			counters = append(counters, c)
 		}
 	}
 	return counters
 }
 
-func (b *book) export(account Account, keys []Key) Record {
+func (t *txn) export(account Account, keys []Key) Record {
 	record := Record{
-		ID: account.Id, RenewedUS: account.RenewedUs, AsOfUS: b.nowUS, Used: Figures{},
+		ID: account.Id, RenewedUS: account.RenewedUs, AsOfUS: t.nowUS, Used: Figures{},
 		AccountEdit: AccountEdit{
 			Name: &account.Name, Plan: account.Plan, AnchorUS: &account.AnchorUs, Suspended: &account.Suspended,
-			Set: b.policy.overridesInForce(account.Overrides),
+			Set: t.policy.overridesInForce(account.Overrides),
 		},
 	}
-	for _, c := range b.quotaCounters(account, 0) {
+	for _, c := range t.quotaCounters(account, 0) {
 		if c.spent() > 0 {
-			record.Used[b.policy.Name(c.limit)] = c.spent()
+			record.Used[t.policy.Name(c.limit)] = c.spent()
 		}
 	}
 	for _, key := range keys {
 		used := Figures{}
-		for _, c := range b.quotaCounters(account, key.Id) {
+		for _, c := range t.quotaCounters(account, key.Id) {
 			// A zero is written beside the account's figure, which an import would otherwise give to a key.
-			if name := b.policy.Name(c.limit); c.spent() > 0 || record.Used[name] > 0 {
+			if name := t.policy.Name(c.limit); c.spent() > 0 || record.Used[name] > 0 {
 				used[name] = max(c.spent(), 0)
 			}
 		}
 		record.Keys = append(record.Keys, KeyRecord{
 			Hash: key.Hash, Revoked: key.RevokedUS != 0, Used: used,
-			KeyEdit: KeyEdit{Internal: &key.Internal, SetLabels: key.LabelMap(), Set: b.policy.overridesInForce(key.Overrides)},
+			KeyEdit: KeyEdit{Internal: &key.Internal, SetLabels: key.LabelMap(), Set: t.policy.overridesInForce(key.Overrides)},
 		})
 	}
 	return record

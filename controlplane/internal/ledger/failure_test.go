@@ -25,7 +25,7 @@ func TestAFullDiskAcknowledgesNothing(t *testing.T) {
 	w := newWorld(t, filepath.Join(t.TempDir(), "allot.db"))
 	acme, p := w.create("acme", "pro"), w.proxy("p")
 	limitPages := func(pages int) {
-		w.ok(w.DB.Write(t.Context(), func(tx *store.Tx) error { tx.Exec(fmt.Sprint("PRAGMA max_page_count = ", pages)); return nil }))
+		w.ok(w.db.Write(t.Context(), func(tx *store.Tx) error { tx.Exec(fmt.Sprint("PRAGMA max_page_count = ", pages)); return nil }))
 	}
 	batch := p.batch(acme, ask{limit: "units", used: 1, need: 5})
 	for route := range uint64(499) {
@@ -67,7 +67,7 @@ func TestARestoreStartsANewEpochWithoutLeases(t *testing.T) {
 
 	w.restart()
 	same(w, "epoch after a restart", p.news().Epoch, epoch)
-	w.ok(w.DB.Close())
+	w.ok(w.db.Close())
 	w.ok(store.Restore(t.Context(), backup, w.location))
 	w.open()
 	same(w, "epoch changed by a restore", p.news().Epoch != epoch, true)
@@ -96,8 +96,8 @@ func TestAFrozenRedisSpoilsOnlyRateLeases(t *testing.T) {
 	t.Parallel()
 	redis := testserver.Redis(t)
 	w := newWorld(t, store.Memory)
-	w.Rates, w.SharedRates = must(rates.OpenRedis(t.Context(), redis.URL())), true
-	defer w.Rates.Close()
+	w.rates, w.sharedRates = must(rates.OpenRedis(t.Context(), redis.URL())), true
+	defer w.rates.Close()
 	acme, p := w.create("acme", "pro"), w.proxy("p")
 	p.holds(acme, ask{limit: "rate", least: 1}, 1)
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
@@ -25,11 +26,11 @@ type Grant struct {
 const selectGrants = `SELECT idempotency_key, limit_id, key_id, start_us, amount, reason, actor, at_us, revoked_us, account_version, policy_version
 	FROM adjustments WHERE account = $1 AND kind = '` + grantKind + `'`
 
-func (b *book) grants(account, condition string, args ...any) (grants []Grant) {
-	b.tx.Query(selectGrants+condition, append(store.Args{account}, args...), func(row store.Row) {
+func (t *txn) grants(account, condition string, args ...any) (grants []Grant) {
+	t.tx.Query(selectGrants+condition, append(store.Args{account}, args...), func(row store.Row) {
 		var g Grant
 		row.Scan(&g.IdempotencyKey, &g.limit, &g.Key, &g.StartUS, &g.Amount, &g.Reason, &g.Actor, &g.GrantedUS, &g.RevokedUS, &g.under.account, &g.under.policy)
-		g.Account, g.Limit = account, b.policy.Name(g.limit)
+		g.Account, g.Limit = account, t.policy.Name(g.limit)
 		grants = append(grants, g)
 	})
 	return grants
@@ -38,11 +39,11 @@ func (b *book) grants(account, condition string, args ...any) (grants []Grant) {
 // Grants reads a page of an account's grants, newest first. It starts past the time and key of `after`.
 func (l *Ledger) Grants(ctx context.Context, account string, after Grant, size int) (grants []Grant, more bool, err error) {
 	size = PageSize(size)
-	err = l.read(ctx, func(b *book) error {
-		if _, err := b.account(account); err != nil {
+	err = l.read(ctx, func(t *txn) error {
+		if _, err := t.account(account); err != nil {
 			return err
 		}
-		grants = b.grants(account, " AND (at_us, idempotency_key) < ($2, $3) ORDER BY at_us DESC, idempotency_key DESC LIMIT $4",
+		grants = t.grants(account, " AND (at_us, idempotency_key) < ($2, $3) ORDER BY at_us DESC, idempotency_key DESC LIMIT $4",
 			after.GrantedUS, after.IdempotencyKey, size+1)
 		return nil
 	})
@@ -55,27 +56,27 @@ func (l *Ledger) RevokeGrant(ctx context.Context, actor, id, idempotencyKey, rea
 	if err := checkReasonAndKey(reason, idempotencyKey); err != nil {
 		return Grant{}, false, err
 	}
-	err = l.write(ctx, []string{id}, func(b *book) error {
-		account, err := b.account(id)
+	err = l.write(ctx, []string{id}, func(t *txn) error {
+		account, err := t.account(id)
 		if err != nil {
 			return err
 		}
-		found := b.grants(id, " AND idempotency_key = $2", idempotencyKey)
+		found := t.grants(id, " AND idempotency_key = $2", idempotencyKey)
 		if len(found) == 0 {
 			return refuse(NotFound, "account %q has no grant under idempotency key %q", id, idempotencyKey)
 		}
 		if grant, repeated = found[0], found[0].RevokedUS != 0; repeated {
 			return nil
 		}
-		grant.RevokedUS = b.nowUS
-		b.tx.Exec("UPDATE adjustments SET revoked_us = $3 WHERE account = $1 AND idempotency_key = $2", id, idempotencyKey, grant.RevokedUS)
-		c := b.counter(counterID{id, grant.limit, edgev1.Kind_KIND_QUOTA, grant.StartUS, grant.Key})
-		total := b.counter(c.withKey(0))
-		b.load()
+		grant.RevokedUS = t.nowUS
+		t.tx.Exec("UPDATE adjustments SET revoked_us = $3 WHERE account = $1 AND idempotency_key = $2", id, idempotencyKey, grant.RevokedUS)
+		c := t.counter(counterID{id, grant.limit, edgev1.Kind_KIND_QUOTA, grant.StartUS, owner.ID(grant.Key)})
+		total := t.counter(c.total())
+		t.load()
 		c.gain(total, grant.under, balance.Figures{Granted: -grant.Amount})
-		b.audit(actor, "quota.revoke_grant", id, fmt.Sprintf("%s; reason for revoking: %q", grant.describe(), reason))
-		b.revise(account, 0)
-		b.remeasure(account)
+		t.audit(actor, "quota.revoke_grant", id, fmt.Sprintf("%s; reason for revoking: %q", grant.describe(), reason))
+		t.revise(account, 0)
+		t.remeasure(account)
 		return nil
 	})
 	return grant, repeated, err

@@ -22,8 +22,8 @@ type historyID struct {
 	key, route uint64
 }
 
-func (b *book) record(id historyID, more Totals) {
-	totals, _ := b.history.at(id)
+func (t *txn) record(id historyID, more Totals) {
+	totals, _ := t.history.at(id)
 	totals.add(more)
 }
 
@@ -41,13 +41,13 @@ func addTotals(table string) string {
 	return strings.Join(sums, ", ")
 }
 
-func (b *book) saveHistory() {
-	rows := make([]store.Args, len(b.history.keys))
-	for i, id := range b.history.keys {
-		t := b.history.values[i]
-		rows[i] = store.Args{id.account, id.hour, id.limit, id.startUS, id.key, id.route, t.Used, t.Internal, t.Requests, t.ShadowRefusals}
+func (t *txn) saveHistory() {
+	rows := make([]store.Args, len(t.history.keys))
+	for i, id := range t.history.keys {
+		sum := t.history.values[i]
+		rows[i] = store.Args{id.account, id.hour, id.limit, id.startUS, id.key, id.route, sum.Used, sum.Internal, sum.Requests, sum.ShadowRefusals}
 	}
-	b.tx.ExecMany(addHistory, rows)
+	t.tx.ExecMany(addHistory, rows)
 }
 
 const selectHistory = "SELECT hour, limit_id, start_us, key_id, route_id, used, internal, requests, shadow_refusals FROM history"
@@ -81,19 +81,19 @@ type HistoryRow struct {
 
 // History reads an account's usage, in order of limit, time, key and route.
 func (l *Ledger) History(ctx context.Context, q HistoryQuery) (rows []HistoryRow, err error) {
-	err = l.read(ctx, func(b *book) error {
-		if _, err := b.account(q.Account); err != nil {
+	err = l.read(ctx, func(t *txn) error {
+		if _, err := t.account(q.Account); err != nil {
 			return err
 		}
 		// A limit that has left the policy still has a history.
-		if _, err := b.policy.limitNamed(q.Limit); err != nil && q.Limit != "" && b.policy.Name(terms.ID(q.Limit)) == "" {
+		if _, err := t.policy.limitNamed(q.Limit); err != nil && q.Limit != "" && t.policy.Name(terms.ID(q.Limit)) == "" {
 			return err
 		}
-		var sums table[HistoryRow, Totals]
+		var sums orderedMap[HistoryRow, Totals]
 		args := store.Args{q.Account, q.SinceUS / hourUS, (cmp.Or(q.UntilUS, neverUS) - 1) / hourUS}
-		b.tx.Query(selectHistory+" WHERE account = $1 AND hour >= $2 AND hour <= $3", args, func(row store.Row) {
+		t.tx.Query(selectHistory+" WHERE account = $1 AND hour >= $2 AND hour <= $3", args, func(row store.Row) {
 			id, totals := scanHistory(q.Account, row)
-			if group, wanted := q.group(b.policy, id); wanted && len(sums.keys) <= maxHistoryRows {
+			if group, wanted := q.group(t.policy, id); wanted && len(sums.keys) <= maxHistoryRows {
 				sum, _ := sums.at(group)
 				sum.add(totals)
 			}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
@@ -24,26 +25,26 @@ type Hold struct {
 
 // Holds reads an account's holds on one gauge, or on all if limit is empty, in order of limit and id.
 func (l *Ledger) Holds(ctx context.Context, account, limit string) (holds []Hold, err error) {
-	err = l.read(ctx, func(b *book) error {
-		if _, err := b.account(account); err != nil {
+	err = l.read(ctx, func(t *txn) error {
+		if _, err := t.account(account); err != nil {
 			return err
 		}
-		if _, err := b.policy.limitOfKind(limit, edgev1.Kind_KIND_GAUGE); err != nil && limit != "" {
+		if _, err := t.policy.limitOfKind(limit, edgev1.Kind_KIND_GAUGE); err != nil && limit != "" {
 			return err
 		}
-		for _, gauge := range b.policy.Limits {
+		for _, gauge := range t.policy.Limits {
 			if gauge.Kind == edgev1.Kind_KIND_GAUGE && (limit == "" || limit == gauge.Name) {
-				holds = append(holds, b.holdsOn(account, gauge)...)
+				holds = append(holds, t.holdsOn(account, gauge)...)
 			}
 		}
-		holds = slices.DeleteFunc(holds, func(h Hold) bool { return h.ExpiresUS != 0 && h.ExpiresUS <= b.nowUS })
+		holds = slices.DeleteFunc(holds, func(h Hold) bool { return h.ExpiresUS != 0 && h.ExpiresUS <= t.nowUS })
 		return nil
 	})
 	return holds, err
 }
 
-func (b *book) holdsOn(account string, gauge *edgev1.Limit) (holds []Hold) {
-	b.tx.Query("SELECT id, key_id, amount, at_us, expires_us FROM holds WHERE account = $1 AND limit_id = $2 AND amount > 0 ORDER BY id",
+func (t *txn) holdsOn(account string, gauge *edgev1.Limit) (holds []Hold) {
+	t.tx.Query("SELECT id, key_id, amount, at_us, expires_us FROM holds WHERE account = $1 AND limit_id = $2 AND amount > 0 ORDER BY id",
 		store.Args{account, gauge.Id}, func(row store.Row) {
 			h := Hold{Limit: gauge.Name}
 			var id []byte
@@ -67,21 +68,21 @@ func (l *Ledger) ReleaseHolds(ctx context.Context, actor, account, limit string,
 	if len(ids) == 0 {
 		return 0, refuse(Invalid, "no hold is named")
 	}
-	err = l.changeHolds(ctx, account, limit, func(b *book, gauge *edgev1.Limit) error {
+	err = l.changeHolds(ctx, account, limit, func(t *txn, gauge *edgev1.Limit) error {
 		for _, id := range ids {
 			if err := checkHoldID(id); err != nil {
 				return err
 			}
-			b.hold(holdID{account, gauge.Id, id}, 0)
+			t.hold(holdID{account, gauge.Id, id}, owner.Account)
 		}
-		b.loadHolds()
-		for _, h := range b.holds.values {
-			if b.release(h, max(b.nowUS, h.atUS)) {
+		t.loadHolds()
+		for _, h := range t.holds.values {
+			if t.release(h, max(t.nowUS, h.atUS)) {
 				released++
 			}
 		}
 		if released > 0 {
-			b.audit(actor, "holds.release", account, fmt.Sprintf("%s: %d released of %d named, from %q", limit, released, len(ids), ids[0]))
+			t.audit(actor, "holds.release", account, fmt.Sprintf("%s: %d released of %d named, from %q", limit, released, len(ids), ids[0]))
 		}
 		return nil
 	})
@@ -92,34 +93,34 @@ func (l *Ledger) ReleaseHolds(ctx context.Context, actor, account, limit string,
 // each one's ID, Key and Amount, which is 1 if zero. A hold that stays keeps its
 // time-out, and its key unless another is named.
 func (l *Ledger) SetHolds(ctx context.Context, actor, account, limit string, holds []Hold) error {
-	return l.changeHolds(ctx, account, limit, func(b *book, gauge *edgev1.Limit) error {
-		wanted, err := b.indexHolds(account, holds)
+	return l.changeHolds(ctx, account, limit, func(t *txn, gauge *edgev1.Limit) error {
+		wanted, err := t.indexHolds(account, holds)
 		if err != nil {
 			return err
 		}
-		before := b.holdsOn(account, gauge)
+		before := t.holdsOn(account, gauge)
 		for _, h := range slices.Concat(before, holds) {
-			b.hold(holdID{account, gauge.Id, h.ID}, h.Key)
+			t.hold(holdID{account, gauge.Id, h.ID}, owner.ID(h.Key))
 		}
-		b.loadHolds()
-		for _, h := range b.holds.values {
-			old, atUS := h.holdState, max(b.nowUS, h.atUS)
-			b.release(h, atUS)
+		t.loadHolds()
+		for _, h := range t.holds.values {
+			old, atUS := h.holdState, max(t.nowUS, h.atUS)
+			t.release(h, atUS)
 			if next, stays := wanted[h.id]; stays && old.amount > 0 {
-				h.holdState = holdState{cmp.Or(next.Key, old.key), next.Amount, old.atUS, old.expiresUS}
-				b.countHold(h, h.amount)
+				h.holdState = holdState{cmp.Or(owner.ID(next.Key), old.owner), next.Amount, old.atUS, old.expiresUS}
+				t.countHold(h, h.amount)
 			} else if stays {
-				b.start(h, next.Key, next.Amount, atUS)
+				t.start(h, owner.ID(next.Key), next.Amount, atUS)
 			}
 		}
 		// What proxies hold was lent against the old total.
-		b.recall(slices.DeleteFunc(slices.Clone(b.counters.values), func(c *counter) bool { return c.Used <= c.stored.Used }))
-		b.audit(actor, "holds.set", account, fmt.Sprintf("%s: %d -> %d holds", limit, len(before), len(holds)))
+		t.recall(slices.DeleteFunc(slices.Clone(t.counters.values), func(c *counter) bool { return c.Used <= c.stored.Used }))
+		t.audit(actor, "holds.set", account, fmt.Sprintf("%s: %d -> %d holds", limit, len(before), len(holds)))
 		return nil
 	})
 }
 
-func (b *book) indexHolds(account string, holds []Hold) (map[string]Hold, error) {
+func (t *txn) indexHolds(account string, holds []Hold) (map[string]Hold, error) {
 	index := make(map[string]Hold, len(holds))
 	checked := map[uint64]bool{0: true}
 	for _, h := range holds {
@@ -133,7 +134,7 @@ func (b *book) indexHolds(account string, holds []Hold) (map[string]Hold, error)
 			return nil, refuse(Invalid, "hold %q has a negative amount", h.ID)
 		}
 		if !checked[h.Key] {
-			if _, err := b.keyOf(account, h.Key); err != nil {
+			if _, err := t.keyOf(account, h.Key); err != nil {
 				return nil, err
 			}
 		}
@@ -143,22 +144,22 @@ func (b *book) indexHolds(account string, holds []Hold) (map[string]Hold, error)
 	return index, nil
 }
 
-func (l *Ledger) changeHolds(ctx context.Context, account, limit string, change func(*book, *edgev1.Limit) error) error {
+func (l *Ledger) changeHolds(ctx context.Context, account, limit string, change func(*txn, *edgev1.Limit) error) error {
 	if err := l.expireHolds(ctx); err != nil {
 		return err
 	}
-	return l.write(ctx, []string{account}, func(b *book) error {
-		if _, err := b.account(account); err != nil {
+	return l.write(ctx, []string{account}, func(t *txn) error {
+		if _, err := t.account(account); err != nil {
 			return err
 		}
-		gauge, err := b.policy.limitOfKind(limit, edgev1.Kind_KIND_GAUGE)
+		gauge, err := t.policy.limitOfKind(limit, edgev1.Kind_KIND_GAUGE)
 		if err != nil {
 			return err
 		}
-		if err := change(b, gauge); err != nil {
+		if err := change(t, gauge); err != nil {
 			return err
 		}
-		b.measureGauges()
+		t.measureGauges()
 		return nil
 	})
 }

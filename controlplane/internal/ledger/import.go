@@ -60,8 +60,8 @@ type ImportResult struct {
 	Faults       []RowFault
 }
 
-// arrival is an account as an import will leave it.
-type arrival struct {
+// importedAccount is an account as an import will leave it.
+type importedAccount struct {
 	record *Record
 	// old has no Account for a new one.
 	old, account Account
@@ -74,9 +74,9 @@ type arrival struct {
 
 // importer works out an import in memory, with a few queries however many the records.
 type importer struct {
-	*book
+	*txn
 	ImportResult
-	arrivals []*arrival
+	imported []*importedAccount
 }
 
 // Import creates and updates accounts in one transaction: all of them, or none.
@@ -91,8 +91,8 @@ func (l *Ledger) Import(ctx context.Context, actor string, records []Record, dry
 	}
 	// Rows are read and written in order of id, which is several times faster than at random.
 	slices.Sort(ids)
-	work := func(b *book) error {
-		in := &importer{book: b}
+	work := func(t *txn) error {
+		in := &importer{txn: t}
 		in.plan(records, ids)
 		if result = in.ImportResult; len(in.Faults) > 0 {
 			return errRowFaults
@@ -140,7 +140,7 @@ func (in *importer) plan(records []Record, ids []string) {
 		}
 		accountRows[record.ID] = record.Row
 		before := len(in.Faults)
-		a := &arrival{record: record, old: accounts[record.ID], keys: keysByAccount[record.ID]}
+		a := &importedAccount{record: record, old: accounts[record.ID], keys: keysByAccount[record.ID]}
 		in.fault(record.Row, in.planAccount(a))
 		for _, key := range record.Keys {
 			id := KeyID(key.Hash)
@@ -152,12 +152,12 @@ func (in *importer) plan(records []Record, ids []string) {
 			in.fault(key.Row, in.planKey(a, key, stored[id]))
 		}
 		if len(in.Faults) == before {
-			in.arrivals = append(in.arrivals, a)
+			in.imported = append(in.imported, a)
 		}
 	}
-	slices.SortFunc(in.arrivals, func(a, b *arrival) int { return cmp.Compare(a.record.ID, b.record.ID) })
+	slices.SortFunc(in.imported, func(a, b *importedAccount) int { return cmp.Compare(a.record.ID, b.record.ID) })
 	in.planUsage()
-	for _, a := range in.arrivals {
+	for _, a := range in.imported {
 		switch {
 		case a.old.Account == nil:
 			in.Created++
@@ -169,7 +169,7 @@ func (in *importer) plan(records []Record, ids []string) {
 	}
 }
 
-func (in *importer) planAccount(a *arrival) error {
+func (in *importer) planAccount(a *importedAccount) error {
 	record := a.record
 	if err := checkAccountID(record.ID); err != nil {
 		return err
@@ -196,7 +196,7 @@ func (in *importer) planAccount(a *arrival) error {
 	return nil
 }
 
-func (in *importer) planKey(a *arrival, record KeyRecord, old Key) error {
+func (in *importer) planKey(a *importedAccount, record KeyRecord, old Key) error {
 	key := in.newKey(a.record.ID, record.Hash)
 	var before facts
 	if old.Key != nil {
@@ -227,8 +227,8 @@ func (in *importer) planKey(a *arrival, record KeyRecord, old Key) error {
 }
 
 func (in *importer) commit(actor string) {
-	in.arrivals = slices.DeleteFunc(in.arrivals, func(a *arrival) bool { return len(a.changes) == 0 })
-	if len(in.arrivals) == 0 {
+	in.imported = slices.DeleteFunc(in.imported, func(a *importedAccount) bool { return len(a.changes) == 0 })
+	if len(in.imported) == 0 {
 		return
 	}
 	var accounts []Account
@@ -236,7 +236,7 @@ func (in *importer) commit(actor string) {
 	var events []store.Args
 	var moved []string
 	changes := []*edgev1.Change{{CredentialsAdded: true}}
-	for _, a := range in.arrivals {
+	for _, a := range in.imported {
 		if a.old.Account != nil {
 			a.account.Version++
 			changes = append(changes, a.news()...)
@@ -254,7 +254,7 @@ func (in *importer) commit(actor string) {
 	in.saveKeys(keys...)
 	in.moveEnds(moved, true)
 	in.tx.ExecMany("INSERT INTO audit (at_us, actor, action, account, detail) VALUES ($1, $2, $3, $4, $5)", events)
-	in.remeasureArrivals()
+	in.remeasureImported()
 	if len(changes) > maxImportChanges {
 		changes = []*edgev1.Change{{CredentialsAdded: true, Everything: true}}
 	}
@@ -264,7 +264,7 @@ func (in *importer) commit(actor string) {
 }
 
 // news is what proxies must hear of an account that they may know.
-func (a *arrival) news() []*edgev1.Change {
+func (a *importedAccount) news() []*edgev1.Change {
 	changes := []*edgev1.Change{{Account: a.account.Account}}
 	for _, key := range a.changedKeys {
 		if key.RevokedUS != 0 {
@@ -275,10 +275,10 @@ func (a *arrival) news() []*edgev1.Change {
 }
 
 // keysOfEach is keysOf for many accounts at once.
-func (b *book) keysOfEach(accounts []string) map[string][]Key {
+func (t *txn) keysOfEach(accounts []string) map[string][]Key {
 	keys := make(map[string][]Key, len(accounts))
-	b.tx.QueryMany(selectKeys+" WHERE account = $1", eachOf(accounts), func(i int, row store.Row) {
-		keys[accounts[i]] = append(keys[accounts[i]], b.scanKey(row))
+	t.tx.QueryMany(selectKeys+" WHERE account = $1", eachOf(accounts), func(i int, row store.Row) {
+		keys[accounts[i]] = append(keys[accounts[i]], t.scanKey(row))
 	})
 	for _, list := range keys {
 		slices.SortFunc(list, func(a, b Key) int { return cmp.Or(cmp.Compare(a.CreatedUS, b.CreatedUS), cmp.Compare(a.Id, b.Id)) })

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/render"
@@ -26,19 +27,19 @@ type IgnoredUsage struct {
 	Given, Used    amount.Amount
 }
 
-// opening is the usage of one quota that an account brings with it.
-type opening struct {
-	arrival *arrival
-	limit   *edgev1.Limit
-	endUS   int64
-	total   *counter
+// importedUsage is the usage of one quota that an account brings with it.
+type importedUsage struct {
+	of    *importedAccount
+	limit *edgev1.Limit
+	endUS int64
+	total *counter
 	// used is the account's figure, if given. Otherwise its keys' add up to it.
 	used  amount.Amount
 	given bool
-	keys  []keyOpening
+	keys  []importedKeyUsage
 }
 
-type keyOpening struct {
+type importedKeyUsage struct {
 	counter  *counter
 	used     amount.Amount
 	internal bool
@@ -47,8 +48,8 @@ type keyOpening struct {
 }
 
 func (in *importer) planUsage() {
-	var openings []opening
-	for _, a := range in.arrivals {
+	var usages []importedUsage
+	for _, a := range in.imported {
 		rows := map[string]int{}
 		for _, key := range a.record.Keys {
 			for name := range key.Used {
@@ -59,31 +60,31 @@ func (in *importer) planUsage() {
 			rows[name] = a.record.Row
 		}
 		for _, name := range slices.Sorted(maps.Keys(rows)) {
-			one, err := in.opening(a, name)
+			one, err := in.usageOf(a, name)
 			in.fault(rows[name], err)
 			if one.total != nil {
-				openings = append(openings, one)
+				usages = append(usages, one)
 			}
 		}
 	}
 	in.load()
-	for _, one := range openings {
+	for _, one := range usages {
 		in.noteIgnored(one)
 		one.apply(in.policy)
 	}
 }
 
-// opening names the counters that a record's figures for a quota belong to, or none if their period has ended.
-func (in *importer) opening(a *arrival, name string) (opening, error) {
+// usageOf names the counters that a record's figures for a quota belong to, or none if their period has ended.
+func (in *importer) usageOf(a *importedAccount, name string) (importedUsage, error) {
 	limit, err := in.policy.limitOfKind(name, edgev1.Kind_KIND_QUOTA)
 	if err != nil {
-		return opening{}, err
+		return importedUsage{}, err
 	}
-	total, current := in.currentCounter(limit, a.account, 0)
-	one := opening{arrival: a, limit: limit, endUS: current.EndUS, total: total}
+	total, current := in.currentCounter(limit, a.account, owner.Account)
+	one := importedUsage{of: a, limit: limit, endUS: current.EndUS, total: total}
 	one.used, one.given = a.record.Used[name]
 	add := func(key Key, used amount.Amount, row int) {
-		one.keys = append(one.keys, keyOpening{in.counter(total.withKey(key.Id)), used, key.Internal, row})
+		one.keys = append(one.keys, importedKeyUsage{in.counter(total.of(owner.ID(key.Id))), used, key.Internal, row})
 	}
 	for _, record := range a.record.Keys {
 		if used, ok := record.Used[name]; ok {
@@ -94,7 +95,7 @@ func (in *importer) opening(a *arrival, name string) (opening, error) {
 	if len(one.keys) == 0 && one.used > 0 && !in.policy.capsAccount(limit, a.account.Account) {
 		// The account's counter alone would limit nobody.
 		if len(a.keys) > 1 {
-			return opening{}, fmt.Errorf("%[1]q counts per key, and account %[2]q has several: give each key's usage, as key_used.%[1]s", name, a.account.Id)
+			return importedUsage{}, fmt.Errorf("%[1]q counts per key, and account %[2]q has several: give each key's usage, as key_used.%[1]s", name, a.account.Id)
 		}
 		for _, key := range a.keys {
 			add(key, one.used, 0)
@@ -104,34 +105,34 @@ func (in *importer) opening(a *arrival, name string) (opening, error) {
 	// The figure counts from the anchor's turn, so it would repeat usage that the previous period bills.
 	if ended || in.policy.calendar(limit.Id, a.account).BegunByChange(current.StartUS) {
 		in.UsageSkipped++
-		return opening{}, nil
+		return importedUsage{}, nil
 	}
 	return one, nil
 }
 
-func (in *importer) noteIgnored(o opening) {
+func (in *importer) noteIgnored(o importedUsage) {
 	note := func(row int, c *counter, given amount.Amount) {
 		if given >= c.spent() {
 			return
 		}
 		if in.UsageIgnored++; len(in.Ignored) < maxIgnored {
-			in.Ignored = append(in.Ignored, IgnoredUsage{row, c.account, o.limit.Name, c.key, given, c.spent()})
+			in.Ignored = append(in.Ignored, IgnoredUsage{row, c.account, o.limit.Name, c.owner.Key(), given, c.spent()})
 		}
 	}
 	accountFigure := o.given
 	for _, key := range o.keys {
 		// The correction has to name the key that the account's figure went to.
-		note(cmp.Or(key.row, o.arrival.record.Row), key.counter, key.used)
+		note(cmp.Or(key.row, o.of.record.Row), key.counter, key.used)
 		accountFigure = accountFigure && key.row != 0
 	}
 	if accountFigure {
-		note(o.arrival.record.Row, o.total, o.used)
+		note(o.of.record.Row, o.total, o.used)
 	}
 }
 
 // apply raises the counters. What it adds is priced on the terms that the import leaves.
-func (o opening) apply(policy *Policy) {
-	under := versions{o.arrival.old.GetVersion() + 1, policy.Version}
+func (o importedUsage) apply(policy *Policy) {
+	under := versions{o.of.old.GetVersion() + 1, policy.Version}
 	var ofKeys balance.Figures
 	for _, key := range o.keys {
 		added := balance.Figures{Used: key.counter.shortOf(key.used)}
@@ -148,17 +149,17 @@ func (o opening) apply(policy *Policy) {
 	o.raise(o.total, under, ofKeys)
 }
 
-func (o opening) raise(c *counter, under versions, added balance.Figures) {
+func (o importedUsage) raise(c *counter, under versions, added balance.Figures) {
 	if added.Used == 0 {
 		return
 	}
 	c.gain(o.total, under, added)
 	c.endUS, o.total.endUS = o.endUS, o.endUS
 	whose := ""
-	if c.key != 0 {
-		whose = " by " + render.KeyID(c.key)
+	if c.owner != owner.Account {
+		whose = " by " + render.KeyID(c.owner.Key())
 	}
-	o.arrival.changes = append(o.arrival.changes, fmt.Sprintf("%s used%s: +%s", o.limit.Name, whose, added.Used))
+	o.of.changes = append(o.of.changes, fmt.Sprintf("%s used%s: +%s", o.limit.Name, whose, added.Used))
 }
 
 // shortOf is what a counter lacks of a figure. It counts a refund as still used,
@@ -167,11 +168,11 @@ func (c *counterState) shortOf(figure amount.Amount) amount.Amount {
 	return max(figure-max(c.Used, c.spent()), 0)
 }
 
-// remeasureArrivals is remeasure for many accounts at once.
-func (in *importer) remeasureArrivals() {
+// remeasureImported is remeasure for many accounts at once.
+func (in *importer) remeasureImported() {
 	var existing []string
-	meters := make([][]Meter, len(in.arrivals))
-	for i, a := range in.arrivals {
+	meters := make([][]Meter, len(in.imported))
+	for i, a := range in.imported {
 		if a.old.Account != nil {
 			existing = append(existing, a.account.Id)
 		}
@@ -179,7 +180,7 @@ func (in *importer) remeasureArrivals() {
 	}
 	in.tx.ExecMany("DELETE FROM standings WHERE account = $1", eachOf(existing))
 	in.load()
-	for i, a := range in.arrivals {
+	for i, a := range in.imported {
 		raised := len(in.alerts)
 		for _, meter := range meters[i] {
 			meter.counter.endUS, meter.counter.unlisted = meter.Period.EndUS, true
@@ -197,7 +198,7 @@ func (r *Record) bringsUsage(limit string) bool {
 }
 
 // cappedCounters leaves out those of a new account that are sure to be empty.
-func (in *importer) cappedCounters(a *arrival) (meters []Meter) {
+func (in *importer) cappedCounters(a *importedAccount) (meters []Meter) {
 	account := a.account.Account
 	for _, limit := range in.policy.Limits {
 		if isRate(limit.Kind) || perIP(limit) || (a.old.Account == nil && !a.record.bringsUsage(limit.Name)) {
@@ -205,7 +206,7 @@ func (in *importer) cappedCounters(a *arrival) (meters []Meter) {
 		}
 		for _, key := range append([]Key{{}}, a.keys...) {
 			if bound, ok := in.policy.Cap(limit, account, key.Key); ok && (key.Key != nil || in.policy.capsAccount(limit, account)) {
-				c, current := in.currentCounter(limit, a.account, key.GetId())
+				c, current := in.currentCounter(limit, a.account, owner.ID(key.GetId()))
 				meters = append(meters, Meter{Balance: balance.Balance{Cap: bound}, Period: current, counter: c})
 			}
 		}

@@ -52,26 +52,26 @@ func KeyID(hash []byte) uint64 { return binary.BigEndian.Uint64(hash) }
 // CreateKey makes a key. The secret that it returns cannot be had again.
 func (l *Ledger) CreateKey(ctx context.Context, actor, account string, edit KeyEdit) (key Key, secret string, err error) {
 	random := make([]byte, secretBytes)
-	if _, err := io.ReadFull(l.Random, random); err != nil {
+	if _, err := io.ReadFull(l.random, random); err != nil {
 		return Key{}, "", fmt.Errorf("make a key: %w", err)
 	}
 	secret = secretPrefix + hex.EncodeToString(random)
 	hash := sha256.Sum256([]byte(secret))
-	err = l.write(ctx, []string{account}, func(b *book) error {
-		owner, err := b.account(account)
+	err = l.write(ctx, []string{account}, func(t *txn) error {
+		owner, err := t.account(account)
 		if err != nil {
 			return err
 		}
-		key = b.newKey(account, hash[:])
-		if len(b.keys([]uint64{key.Id})) > 0 {
+		key = t.newKey(account, hash[:])
+		if len(t.keys([]uint64{key.Id})) > 0 {
 			return refuse(Exists, "another key has the new key's id; try again")
 		}
-		if err := b.policy.editKey(&key, edit); err != nil {
+		if err := t.policy.editKey(&key, edit); err != nil {
 			return err
 		}
-		b.saveKeys(keyVersion{key, owner.Version})
-		b.audit(actor, "key.create", account, describe(nil, b.policy.keyFacts(key), render.KeyID(key.Id)))
-		b.publish(&edgev1.Change{CredentialsAdded: true})
+		t.saveKeys(keyVersion{key, owner.Version})
+		t.audit(actor, "key.create", account, describe(nil, t.policy.keyFacts(key), render.KeyID(key.Id)))
+		t.publish(&edgev1.Change{CredentialsAdded: true})
 		return nil
 	})
 	if err != nil {
@@ -82,59 +82,59 @@ func (l *Ledger) CreateKey(ctx context.Context, actor, account string, edit KeyE
 
 // UpdateKey changes a key that has not been revoked.
 func (l *Ledger) UpdateKey(ctx context.Context, actor string, id uint64, edit KeyEdit) (Key, error) {
-	return l.changeKey(ctx, actor, "key.update", id, func(b *book, key *Key) error {
+	return l.changeKey(ctx, actor, "key.update", id, func(t *txn, key *Key) error {
 		if key.RevokedUS != 0 {
 			return refuse(Conflict, "%s is revoked", render.KeyID(id))
 		}
-		return b.policy.editKey(key, edit)
+		return t.policy.editKey(key, edit)
 	})
 }
 
 // RevokeKey ends a key for good. Repeating it is harmless.
 func (l *Ledger) RevokeKey(ctx context.Context, actor string, id uint64) (Key, error) {
-	return l.changeKey(ctx, actor, "key.revoke", id, func(b *book, key *Key) error {
-		key.RevokedUS = cmp.Or(key.RevokedUS, b.nowUS)
+	return l.changeKey(ctx, actor, "key.revoke", id, func(t *txn, key *Key) error {
+		key.RevokedUS = cmp.Or(key.RevokedUS, t.nowUS)
 		return nil
 	})
 }
 
-func (l *Ledger) changeKey(ctx context.Context, actor, action string, id uint64, change func(*book, *Key) error) (Key, error) {
+func (l *Ledger) changeKey(ctx context.Context, actor, action string, id uint64, change func(*txn, *Key) error) (Key, error) {
 	// A key never moves, so its account can be found before it is locked.
 	key, err := l.Key(ctx, id)
 	if err != nil {
 		return Key{}, err
 	}
-	err = l.write(ctx, []string{key.Account}, func(b *book) error {
-		account, err := b.account(key.Account)
+	err = l.write(ctx, []string{key.Account}, func(t *txn) error {
+		account, err := t.account(key.Account)
 		if err != nil {
 			return err
 		}
-		if key, err = b.keyOf(account.Id, id); err != nil {
+		if key, err = t.keyOf(account.Id, id); err != nil {
 			return err
 		}
-		before := b.policy.keyFacts(key)
-		if err := change(b, &key); err != nil {
+		before := t.policy.keyFacts(key)
+		if err := change(t, &key); err != nil {
 			return err
 		}
-		after := b.policy.keyFacts(key)
+		after := t.policy.keyFacts(key)
 		if maps.Equal(before, after) {
 			return nil
 		}
-		b.audit(actor, action, account.Id, describe(before, after, render.KeyID(id)))
+		t.audit(actor, action, account.Id, describe(before, after, render.KeyID(id)))
 		var revoked uint64
 		if key.RevokedUS != 0 {
 			revoked = id
 		}
-		b.revise(account, revoked)
-		b.saveKeys(keyVersion{key, account.Version})
-		b.remeasure(account)
+		t.revise(account, revoked)
+		t.saveKeys(keyVersion{key, account.Version})
+		t.remeasure(account)
 		return nil
 	})
 	return key, err
 }
 
-func (b *book) newKey(account string, hash []byte) Key {
-	return Key{Key: &edgev1.Key{Id: KeyID(hash)}, Account: account, Hash: hash, CreatedUS: b.nowUS}
+func (t *txn) newKey(account string, hash []byte) Key {
+	return Key{Key: &edgev1.Key{Id: KeyID(hash)}, Account: account, Hash: hash, CreatedUS: t.nowUS}
 }
 
 func (p *Policy) editKey(key *Key, edit KeyEdit) (err error) {
@@ -180,37 +180,37 @@ type keyVersion struct {
 	version int64
 }
 
-func (b *book) saveKeys(keys ...keyVersion) {
+func (t *txn) saveKeys(keys ...keyVersion) {
 	rows, past := make([]store.Args, len(keys)), make([]store.Args, len(keys))
 	for i, key := range keys {
-		encoded := encode(b.tx, key.Key.Key)
+		encoded := encode(t.tx, key.Key.Key)
 		rows[i] = store.Args{key.Id, key.Hash, key.Account, key.CreatedUS, key.RevokedUS, encoded}
-		past[i] = store.Args{key.Account, key.Id, key.version, b.nowUS, encoded, 0}
+		past[i] = store.Args{key.Account, key.Id, key.version, t.nowUS, encoded, 0}
 	}
-	b.tx.ExecMany(`INSERT INTO keys (id, hash, account, created_us, revoked_us, terms) VALUES ($1, $2, $3, $4, $5, $6)
+	t.tx.ExecMany(`INSERT INTO keys (id, hash, account, created_us, revoked_us, terms) VALUES ($1, $2, $3, $4, $5, $6)
 		ON CONFLICT (id) DO UPDATE SET revoked_us = excluded.revoked_us, terms = excluded.terms`, rows)
-	b.tx.ExecMany(insertPastTerms, past)
+	t.tx.ExecMany(insertPastTerms, past)
 }
 
 const selectKeys = "SELECT hash, account, created_us, revoked_us, terms FROM keys"
 
-func (b *book) scanKey(row store.Row) Key {
+func (t *txn) scanKey(row store.Row) Key {
 	key := Key{Key: &edgev1.Key{}}
 	var encoded []byte
 	row.Scan(&key.Hash, &key.Account, &key.CreatedUS, &key.RevokedUS, &encoded)
-	b.tx.Fail(key.UnmarshalVT(encoded))
+	t.tx.Fail(key.UnmarshalVT(encoded))
 	return key
 }
 
 // keys finds those of some ids that exist.
-func (b *book) keys(ids []uint64) map[uint64]Key {
+func (t *txn) keys(ids []uint64) map[uint64]Key {
 	found := make(map[uint64]Key, len(ids))
-	b.tx.QueryMany(selectKeys+" WHERE id = $1", eachOf(ids), func(i int, row store.Row) { found[ids[i]] = b.scanKey(row) })
+	t.tx.QueryMany(selectKeys+" WHERE id = $1", eachOf(ids), func(i int, row store.Row) { found[ids[i]] = t.scanKey(row) })
 	return found
 }
 
-func (b *book) keyOf(account string, id uint64) (Key, error) {
-	key, found := b.keys([]uint64{id})[id]
+func (t *txn) keyOf(account string, id uint64) (Key, error) {
+	key, found := t.keys([]uint64{id})[id]
 	if !found || key.Account != account {
 		return Key{}, refuse(NotFound, "account %q has no key %s", account, render.KeyID(id))
 	}
@@ -218,18 +218,18 @@ func (b *book) keyOf(account string, id uint64) (Key, error) {
 }
 
 // keysOf reads an account's keys, oldest first.
-func (b *book) keysOf(account string) (keys []Key) {
-	b.tx.Query(selectKeys+" WHERE account = $1 ORDER BY created_us, id", store.Args{account}, func(row store.Row) {
-		keys = append(keys, b.scanKey(row))
+func (t *txn) keysOf(account string) (keys []Key) {
+	t.tx.Query(selectKeys+" WHERE account = $1 ORDER BY created_us, id", store.Args{account}, func(row store.Row) {
+		keys = append(keys, t.scanKey(row))
 	})
 	return keys
 }
 
 // Key reads one key.
 func (l *Ledger) Key(ctx context.Context, id uint64) (key Key, err error) {
-	err = l.read(ctx, func(b *book) error {
+	err = l.read(ctx, func(t *txn) error {
 		var found bool
-		if key, found = b.keys([]uint64{id})[id]; !found {
+		if key, found = t.keys([]uint64{id})[id]; !found {
 			return refuse(NotFound, "there is no key %s", render.KeyID(id))
 		}
 		return nil
@@ -239,11 +239,11 @@ func (l *Ledger) Key(ctx context.Context, id uint64) (key Key, err error) {
 
 // Keys reads an account's keys, revoked ones included, oldest first.
 func (l *Ledger) Keys(ctx context.Context, account string) (keys []Key, err error) {
-	err = l.read(ctx, func(b *book) error {
-		if _, err := b.account(account); err != nil {
+	err = l.read(ctx, func(t *txn) error {
+		if _, err := t.account(account); err != nil {
 			return err
 		}
-		keys = b.keysOf(account)
+		keys = t.keysOf(account)
 		return nil
 	})
 	return keys, err

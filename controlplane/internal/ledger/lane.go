@@ -27,11 +27,11 @@ type lane struct {
 	turn chan struct{}
 
 	mu      sync.Mutex
-	waiting []*rider
+	waiting []*waiter
 }
 
-// rider is one call's batches in a lane.
-type rider struct {
+// waiter is one call's batches in a lane.
+type waiter struct {
 	batches []*batch
 	done    chan error
 }
@@ -44,40 +44,40 @@ func newLanes(count int) []lane {
 	return lanes
 }
 
-// ride returns once some caller has run commit on a group that has these batches.
-func (l *lane) ride(ctx context.Context, batches []*batch, commit func(context.Context, []*batch) error) error {
-	r := &rider{batches: batches, done: make(chan error, 1)}
+// submit returns once some caller has run commit on a group that has these batches.
+func (l *lane) submit(ctx context.Context, batches []*batch, commit func(context.Context, []*batch) error) error {
+	w := &waiter{batches: batches, done: make(chan error, 1)}
 	l.mu.Lock()
-	l.waiting = append(l.waiting, r)
+	l.waiting = append(l.waiting, w)
 	l.mu.Unlock()
 	for {
 		select {
-		case err := <-r.done:
+		case err := <-w.done:
 			return err
 		case l.turn <- struct{}{}:
-			if !l.queued(r) {
+			if !l.queued(w) {
 				<-l.turn
-				return <-r.done
+				return <-w.done
 			}
-			l.drive(ctx, commit)
+			l.commitNext(ctx, commit)
 		case <-ctx.Done():
-			if l.leave(r) {
+			if l.leave(w) {
 				return ctx.Err()
 			}
-			return <-r.done
+			return <-w.done
 		}
 	}
 }
 
-// drive commits the next group, and gives up the turn.
-func (l *lane) drive(ctx context.Context, commit func(context.Context, []*batch) error) {
-	group, batches := l.board()
+// commitNext commits the next group, and gives up the turn.
+func (l *lane) commitNext(ctx context.Context, commit func(context.Context, []*batch) error) {
+	group, batches := l.takeGroup()
 	endTurn := sync.OnceFunc(func() { <-l.turn })
 	overdue := time.AfterFunc(longestTurn, endTurn)
 	err := errGroupAborted // It stands if commit panics.
 	defer func() {
-		for _, r := range group {
-			r.done <- err
+		for _, w := range group {
+			w.done <- err
 		}
 		overdue.Stop()
 		endTurn()
@@ -87,31 +87,31 @@ func (l *lane) drive(ctx context.Context, commit func(context.Context, []*batch)
 	err = commit(ctx, batches)
 }
 
-// board takes the riders that have waited longest.
-func (l *lane) board() (group []*rider, batches []*batch) {
+// takeGroup takes the waiters that have waited longest.
+func (l *lane) takeGroup() (group []*waiter, batches []*batch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, r := range l.waiting {
-		if len(group) > 0 && len(batches)+len(r.batches) > maxGroupBatches {
+	for _, w := range l.waiting {
+		if len(group) > 0 && len(batches)+len(w.batches) > maxGroupBatches {
 			break
 		}
-		group, batches = append(group, r), append(batches, r.batches...)
+		group, batches = append(group, w), append(batches, w.batches...)
 	}
 	l.waiting = slices.Delete(l.waiting, 0, len(group))
 	return group, batches
 }
 
-func (l *lane) queued(r *rider) bool {
+func (l *lane) queued(w *waiter) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return slices.Contains(l.waiting, r)
+	return slices.Contains(l.waiting, w)
 }
 
-// leave takes a rider out of the queue, and reports false if it has already boarded.
-func (l *lane) leave(r *rider) bool {
+// leave takes a waiter out of the queue, and reports false if it is already in a group.
+func (l *lane) leave(w *waiter) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	at := slices.Index(l.waiting, r)
+	at := slices.Index(l.waiting, w)
 	if at >= 0 {
 		l.waiting = slices.Delete(l.waiting, at, at+1)
 	}

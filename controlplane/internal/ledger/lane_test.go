@@ -22,7 +22,7 @@ func newStalledLane() *stalledLane {
 	return &stalledLane{lane: &newLanes(1)[0], outcome: make(chan func(context.Context) error)}
 }
 
-// call rides with so many batches, and returns once it has to wait.
+// call running with so many batches, and returns once it has to wait.
 func (l *stalledLane) call(ctx context.Context, batches int) <-chan error {
 	result := make(chan error, 1)
 	go func() {
@@ -31,7 +31,7 @@ func (l *stalledLane) call(ctx context.Context, batches int) <-chan error {
 				result <- errPanicked
 			}
 		}()
-		result <- l.ride(ctx, make([]*batch, batches), func(ctx context.Context, group []*batch) error {
+		result <- l.submit(ctx, make([]*batch, batches), func(ctx context.Context, group []*batch) error {
 			l.groups = append(l.groups, len(group))
 			return (<-l.outcome)(ctx)
 		})

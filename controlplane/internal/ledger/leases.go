@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
@@ -32,9 +33,9 @@ func (l *lease) precedes(sequence uint64) bool { return !l.exists || l.sequence 
 
 // setHeld is the only way that a lease changes, so a counter's `lent` is always
 // the sum of its leases.
-func (b *book) setHeld(c *counter, l *lease, held amount.Amount, perKey bool) {
+func (t *txn) setHeld(c *counter, l *lease, held amount.Amount, perKey bool) {
 	count := func(change amount.Amount) {
-		c, total := b.counter(l.counted), b.counter(l.counted.withKey(0))
+		c, total := t.counter(l.counted), t.counter(l.counted.total())
 		c.lent = max(c.lent.Plus(change), 0)
 		if l.perKey {
 			total.lent, total.lentToKeys = max(total.lent.Plus(change), 0), max(total.lentToKeys.Plus(change), 0)
@@ -50,33 +51,33 @@ func (b *book) setHeld(c *counter, l *lease, held amount.Amount, perKey bool) {
 const leaseKey = "account = $1 AND key_id = $2 AND proxy = $3 AND limit_id = $4 AND kind = $5 AND start_us = $6"
 
 func (id leaseID) args(more ...any) store.Args {
-	args := append(make(store.Args, 0, 6+len(more)), id.account, id.key, id.proxy, id.limit, int64(id.kind), id.startUS)
+	args := append(make(store.Args, 0, 6+len(more)), id.account, id.owner, id.proxy, id.limit, int64(id.kind), id.startUS)
 	return append(args, more...)
 }
 
-func (b *book) loadLeases(s *settlement) {
+func (t *txn) loadLeases(s *settlement) {
 	ids := make([]store.Args, len(s.leases.keys))
 	for i, id := range s.leases.keys {
 		ids[i] = id.args()
 	}
-	b.tx.QueryMany("SELECT held, per_key, sequence, start_us + shift_us FROM leases WHERE "+leaseKey, ids, func(i int, row store.Row) {
+	t.tx.QueryMany("SELECT held, per_key, sequence, start_us + shift_us FROM leases WHERE "+leaseKey, ids, func(i int, row store.Row) {
 		l := s.leases.values[i]
 		l.exists, l.counted = true, s.leases.keys[i].counterID
 		if row.Scan(&l.held, &l.perKey, &l.sequence, &l.counted.startUS); l.held > 0 {
-			b.counter(l.counted)
-			b.counter(l.counted.withKey(0))
+			t.counter(l.counted)
+			t.counter(l.counted.total())
 		}
 	})
 }
 
-func (b *book) saveLeases(s *settlement) {
+func (t *txn) saveLeases(s *settlement) {
 	var rows []store.Args
 	for i, l := range s.leases.values {
 		if id := s.leases.keys[i]; l.changed {
-			rows = append(rows, id.args(l.held, l.perKey, l.sequence, b.nowUS, l.counted.startUS-id.startUS))
+			rows = append(rows, id.args(l.held, l.perKey, l.sequence, t.nowUS, l.counted.startUS-id.startUS))
 		}
 	}
-	b.tx.ExecMany(`INSERT INTO leases (account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us, shift_us)
+	t.tx.ExecMany(`INSERT INTO leases (account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us, shift_us)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
 		ON CONFLICT (account, key_id, proxy, limit_id, kind, start_us) DO UPDATE SET held = excluded.held,
 			per_key = excluded.per_key, sequence = excluded.sequence, updated_us = excluded.updated_us, shift_us = excluded.shift_us`, rows)
@@ -93,51 +94,55 @@ const selectLeases = "SELECT account, key_id, proxy, limit_id, kind, start_us, h
 
 func scanLease(row store.Row) (l leaseRow) {
 	var kind, shiftUS int64
-	row.Scan(&l.account, &l.key, &l.proxy, &l.limit, &kind, &l.startUS, &l.held, &l.perKey, &l.sequence, &l.updatedUS, &shiftUS)
+	row.Scan(&l.account, &l.owner, &l.proxy, &l.limit, &kind, &l.startUS, &l.held, &l.perKey, &l.sequence, &l.updatedUS, &shiftUS)
 	l.kind = edgev1.Kind(kind)
 	l.counted = l.withStart(l.startUS + shiftUS)
 	return l
 }
 
 // takeBack returns leases to the pool. Their rows stay, to recognise repeats.
-func (b *book) takeBack(leases []leaseRow) {
+func (t *txn) takeBack(leases []leaseRow) {
 	for _, l := range leases {
-		b.counter(l.counted)
-		b.counter(l.counted.withKey(0))
+		t.counter(l.counted)
+		t.counter(l.counted.total())
 	}
-	b.load()
+	t.load()
 	rows := make([]store.Args, len(leases))
 	for i, l := range leases {
-		b.setHeld(b.counter(l.counted), &l.lease, 0, false)
+		t.setHeld(t.counter(l.counted), &l.lease, 0, false)
 		rows[i] = l.args()
 	}
-	b.tx.ExecMany("UPDATE leases SET held = 0 WHERE "+leaseKey, rows)
+	t.tx.ExecMany("UPDATE leases SET held = 0 WHERE "+leaseKey, rows)
 }
 
 // recall asks for the leases that stand against some counters, as saved, unless
 // that was done a moment ago.
-func (b *book) recall(counters []*counter) {
+func (t *txn) recall(counters []*counter) {
 	var due []*counter
 	var ids []store.Args
 	for _, c := range counters {
 		// Replicas' clocks differ a little, and one may be set back a lot.
-		if age := b.nowUS - c.recalledUS; c.recalledUS == 0 || age >= recallIntervalUS || age < -behindUS {
-			c.recalledUS = b.nowUS
+		if age := t.nowUS - c.recalledUS; c.recalledUS == 0 || age >= recallIntervalUS || age < -behindUS {
+			c.recalledUS = t.nowUS
 			due, ids = append(due, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS})
 		}
 	}
-	var recalls holders
-	b.tx.QueryMany(`SELECT DISTINCT key_id, per_key FROM leases
+	var recalls ownerSet
+	t.tx.QueryMany(`SELECT DISTINCT key_id, per_key FROM leases
 		WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us + shift_us = $4 AND held > 0 ORDER BY key_id`, ids, func(i int, row store.Row) {
-		var key uint64
+		var holder owner.ID
 		var perKey bool
-		row.Scan(&key, &perKey)
-		if c := due[i]; key == c.key || key == 0 || (c.key == 0 && perKey) {
-			recalls.add(c.account, key)
+		row.Scan(&holder, &perKey)
+		if c := due[i]; holder == c.owner || holder == owner.Account || (c.owner == owner.Account && perKey) {
+			recalls.add(c.account, holder)
 		}
 	})
-	if len(recalls.keys) > 0 {
-		b.publish(&edgev1.Change{Recalls: recalls.list()})
+	t.publishRecalls(&recalls)
+}
+
+func (t *txn) publishRecalls(recalls *ownerSet) {
+	for some := range recalls.inChunks() {
+		t.publish(&edgev1.Change{Recalls: some})
 	}
 }
 
@@ -148,7 +153,7 @@ type horizon struct {
 }
 
 // forgotten reads the horizon of each proxy that speaks of a lease with no row.
-func (b *book) forgotten(s *settlement) map[string]horizon {
+func (t *txn) forgotten(s *settlement) map[string]horizon {
 	var proxies []string
 	for i, l := range s.leases.values {
 		if !l.exists {
@@ -158,7 +163,7 @@ func (b *book) forgotten(s *settlement) map[string]horizon {
 	slices.Sort(proxies)
 	proxies = slices.Compact(proxies)
 	horizons := make(map[string]horizon, len(proxies))
-	b.tx.QueryMany("SELECT forgotten_sequence, forgotten_us FROM proxies WHERE id = $1", eachOf(proxies), func(i int, row store.Row) {
+	t.tx.QueryMany("SELECT forgotten_sequence, forgotten_us FROM proxies WHERE id = $1", eachOf(proxies), func(i int, row store.Row) {
 		var h horizon
 		row.Scan(&h.sequence, &h.atUS)
 		horizons[proxies[i]] = h

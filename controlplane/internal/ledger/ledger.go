@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/feed"
+	"github.com/allotproxy/allot/controlplane/internal/fleet"
 	"github.com/allotproxy/allot/controlplane/internal/rates"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 )
@@ -44,26 +45,36 @@ type Config struct {
 // Ledger is safe for concurrent use. An error of type *Error is the caller's
 // fault; any other comes from storage, and is for the log alone.
 type Ledger struct {
-	Config
+	db          *store.DB
+	feed        *feed.Feed
+	fleet       *fleet.Fleet
+	rates       rates.Store
+	sharedRates bool
+	now         func() time.Time
+	random      io.Reader
+	logger      *slog.Logger
+
 	policy atomic.Pointer[Policy]
 	// published is the last version that this replica published.
 	published atomic.Int64
-	claim     atomic.Int32
+	ratesLock atomic.Int32
 	ratesDown atomic.Bool
 	lanes     []lane
-	presence  presence
 	sweep     sweep
 }
 
 // Open prepares a ledger, giving a new or restored database its epoch.
 func Open(ctx context.Context, config Config) (*Ledger, error) {
-	l := &Ledger{Config: config, lanes: newLanes(config.DB.Writers())}
-	l.presence.start(l.nowUS())
+	l := &Ledger{
+		db: config.DB, feed: config.Feed, rates: config.Rates, sharedRates: config.SharedRates,
+		now: config.Now, random: config.Random, logger: config.Logger, lanes: newLanes(config.DB.Writers()),
+	}
+	l.fleet = fleet.New(l.db, l.nowUS)
 	epoch := make([]byte, 8)
-	if _, err := io.ReadFull(l.Random, epoch); err != nil {
+	if _, err := io.ReadFull(l.random, epoch); err != nil {
 		return nil, fmt.Errorf("make an epoch: %w", err)
 	}
-	err := l.DB.Write(ctx, func(tx *store.Tx) error {
+	err := l.db.Write(ctx, func(tx *store.Tx) error {
 		if tx.Exec("UPDATE meta SET epoch = $1 WHERE epoch = ''", hex.EncodeToString(epoch)) > 0 {
 			// A backup's leases were handed back long ago, and would never be again.
 			tx.Exec("UPDATE leases SET held = 0 WHERE held > 0")
@@ -77,36 +88,36 @@ func Open(ctx context.Context, config Config) (*Ledger, error) {
 	return l, nil
 }
 
-func (l *Ledger) nowUS() int64 { return l.Now().UnixMicro() }
+func (l *Ledger) nowUS() int64 { return l.now().UnixMicro() }
 
 // read runs work on a snapshot.
-func (l *Ledger) read(ctx context.Context, work func(*book) error) error {
-	return l.DB.Read(ctx, func(tx *store.Tx) error { return work(l.openBook(tx)) })
+func (l *Ledger) read(ctx context.Context, work func(*txn) error) error {
+	return l.db.Read(ctx, func(tx *store.Tx) error { return work(l.begin(tx)) })
 }
 
-// write runs work with the accounts locked, and commits what it did to the book.
-func (l *Ledger) write(ctx context.Context, accounts []string, work func(*book) error) error {
-	return l.DB.Write(ctx, func(tx *store.Tx) error { return l.inBook(tx, accounts, work) })
+// write runs work with the accounts locked, and commits what it did to the txn.
+func (l *Ledger) write(ctx context.Context, accounts []string, work func(*txn) error) error {
+	return l.db.Write(ctx, func(tx *store.Tx) error { return l.inTxn(tx, accounts, work) })
 }
 
 // writeTerms is write for work that puts accounts on plans, which must not be
 // dropped meanwhile.
-func (l *Ledger) writeTerms(ctx context.Context, accounts []string, work func(*book) error) error {
-	return l.DB.Write(ctx, func(tx *store.Tx) error {
+func (l *Ledger) writeTerms(ctx context.Context, accounts []string, work func(*txn) error) error {
+	return l.db.Write(ctx, func(tx *store.Tx) error {
 		tx.LockPolicy(false)
-		return l.inBook(tx, accounts, work)
+		return l.inTxn(tx, accounts, work)
 	})
 }
 
-func (l *Ledger) inBook(tx *store.Tx, accounts []string, work func(*book) error) error {
+func (l *Ledger) inTxn(tx *store.Tx, accounts []string, work func(*txn) error) error {
 	tx.LockAccounts(accounts...)
-	b := l.openBook(tx)
-	b.makeDueChanges(accounts, b.nowUS)
-	if err := work(b); err != nil {
+	t := l.begin(tx)
+	t.makeDueChanges(accounts, t.nowUS)
+	if err := work(t); err != nil {
 		return err
 	}
-	b.save()
-	l.Feed.Publish(tx, b.nowUS, b.changes...)
+	t.save()
+	l.feed.Publish(tx, t.nowUS, t.changes...)
 	return nil
 }
 

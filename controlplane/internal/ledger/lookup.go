@@ -24,20 +24,20 @@ func (l *Ledger) identify(ctx context.Context, lookups []*edgev1.Lookup) ([]*edg
 		}
 	}
 	var accounts map[string]Account
-	err := l.read(ctx, func(b *book) error {
-		b.identifyKeys(lookups, callers)
-		accounts = b.accounts(subjects)
+	err := l.read(ctx, func(t *txn) error {
+		t.identifyKeys(lookups, callers)
+		accounts = t.accounts(subjects)
 		for _, subject := range subjects {
-			if _, found := accounts[subject]; !found && b.policy.GetIdentity().GetDefaultPlan() != "" {
+			if _, found := accounts[subject]; !found && t.policy.GetIdentity().GetDefaultPlan() != "" {
 				unseen = append(unseen, subject)
 			}
 		}
 		return nil
 	})
 	if err == nil && len(unseen) > 0 {
-		err = l.writeTerms(ctx, unseen, func(b *book) error {
-			accounts = b.accounts(subjects)
-			b.enrol(unseen, accounts)
+		err = l.writeTerms(ctx, unseen, func(t *txn) error {
+			accounts = t.accounts(subjects)
+			t.enrol(unseen, accounts)
 			return nil
 		})
 	}
@@ -49,7 +49,7 @@ func (l *Ledger) identify(ctx context.Context, lookups []*edgev1.Lookup) ([]*edg
 	return callers, err
 }
 
-func (b *book) identifyKeys(lookups []*edgev1.Lookup, callers []*edgev1.Caller) {
+func (t *txn) identifyKeys(lookups []*edgev1.Lookup, callers []*edgev1.Caller) {
 	var ids []uint64
 	var places []int
 	for i, lookup := range lookups {
@@ -57,32 +57,32 @@ func (b *book) identifyKeys(lookups []*edgev1.Lookup, callers []*edgev1.Caller) 
 			ids, places = append(ids, KeyID(lookup.KeyHash)), append(places, i)
 		}
 	}
-	b.tx.QueryMany(`SELECT hash, terms, (SELECT terms FROM accounts WHERE accounts.id = keys.account) AS account_terms
+	t.tx.QueryMany(`SELECT hash, terms, (SELECT terms FROM accounts WHERE accounts.id = keys.account) AS account_terms
 		FROM keys WHERE id = $1 AND revoked_us = 0`, eachOf(ids), func(i int, row store.Row) {
 		var hash, key, account []byte
 		row.Scan(&hash, &key, &account)
 		if place := places[i]; bytes.Equal(hash, lookups[place].KeyHash) {
 			caller := callers[place]
 			caller.Account, caller.Key = &edgev1.Account{}, &edgev1.Key{}
-			b.tx.Fail(caller.Account.UnmarshalVT(account))
-			b.tx.Fail(caller.Key.UnmarshalVT(key))
+			t.tx.Fail(caller.Account.UnmarshalVT(account))
+			t.tx.Fail(caller.Key.UnmarshalVT(key))
 		}
 	})
 }
 
 // enrol puts subjects that are not yet among accounts on the default plan. It
 // publishes nothing: under such a policy no proxy has cached them as unknown.
-func (b *book) enrol(subjects []string, accounts map[string]Account) {
-	plan := b.policy.GetIdentity().GetDefaultPlan()
+func (t *txn) enrol(subjects []string, accounts map[string]Account) {
+	plan := t.policy.GetIdentity().GetDefaultPlan()
 	var created []Account
 	for _, subject := range subjects {
 		if _, found := accounts[subject]; !found && plan != "" {
-			account := b.newAccount(subject)
+			account := t.newAccount(subject)
 			account.Plan = plan
 			accounts[subject], created = account, append(created, account)
 		}
 	}
-	b.saveAccounts(created...)
+	t.saveAccounts(created...)
 }
 
 // Identify finds the account and key of a secret, for a customer's own view of

@@ -98,11 +98,11 @@ func (p *Policy) calendar(limit uint64, account Account) calendar.Calendar {
 }
 
 // openPeriod gives the period of one of the policy's limits that an account is in.
-func (b *book) openPeriod(limit *edgev1.Limit, account Account) period.Period {
+func (t *txn) openPeriod(limit *edgev1.Limit, account Account) period.Period {
 	if limit.Kind != edgev1.Kind_KIND_QUOTA {
 		return forever
 	}
-	return b.policy.calendar(limit.Id, account).Current(b.nowUS)
+	return t.policy.calendar(limit.Id, account).Current(t.nowUS)
 }
 
 // toJSON stores an empty history as no text, which costs nothing to read.

@@ -19,12 +19,12 @@ type placement struct {
 }
 
 // periodOf finds the period that a report names, for a proxy that knows some versions.
-func (b *book) periodOf(batch *batch, e *entry, known versions) period.Period {
-	startUS := e.PeriodStartUs
-	if e.Kind != edgev1.Kind_KIND_QUOTA {
+func (t *txn) periodOf(batch *batch, r *report, known versions) period.Period {
+	startUS := r.PeriodStartUs
+	if r.Kind != edgev1.Kind_KIND_QUOTA {
 		return forever
 	}
-	if periods := b.policy.calendar(e.Limit, batch.account); periods != nil {
+	if periods := t.policy.calendar(r.Limit, batch.account); periods != nil {
 		if named, ok := periods.Named(startUS, known.account, known.policy); ok {
 			return named
 		}
@@ -33,43 +33,43 @@ func (b *book) periodOf(batch *batch, e *entry, known versions) period.Period {
 		return forever
 	}
 	// The anchor or the policy that named it has been forgotten.
-	unknown := period.Period{StartUS: startUS, EndUS: max(b.nowUS, startUS)}
-	if e.limit != nil {
-		unknown.EndUS = min(unknown.EndUS, period.At(e.limit, startUS, 0, startUS).EndUS)
+	unknown := period.Period{StartUS: startUS, EndUS: max(t.nowUS, startUS)}
+	if r.limit != nil {
+		unknown.EndUS = min(unknown.EndUS, period.At(r.limit, startUS, 0, startUS).EndUS)
 	}
 	return unknown
 }
 
 // isCurrent reports whether a report names a period that is near enough to now to lend from.
-func (b *book) isCurrent(batch *batch, e *entry) bool {
-	if batch.account.Account == nil || e.limit == nil {
+func (t *txn) isCurrent(batch *batch, r *report) bool {
+	if batch.account.Account == nil || r.limit == nil {
 		return false
 	}
-	named := e.named(batch)
-	if named.StartUS != e.PeriodStartUs || named != forever && named.StartUS < batch.account.RenewedUs {
+	named := r.named(batch)
+	if named.StartUS != r.PeriodStartUs || named != forever && named.StartUS < batch.account.RenewedUs {
 		return false
 	}
-	return named.StartUS <= b.nowUS+aheadUS && min(named.EndUS, e.period.EndUS) > b.nowUS-behindUS
+	return named.StartUS <= t.nowUS+aheadUS && min(named.EndUS, r.period.EndUS) > t.nowUS-behindUS
 }
 
 // named is the period as a proxy with the present terms works it out.
-func (e *entry) named(batch *batch) period.Period {
-	return period.At(e.limit, batch.account.AnchorUs, batch.account.RenewedUs, e.PeriodStartUs)
+func (r *report) named(batch *batch) period.Period {
+	return period.At(r.limit, batch.account.AnchorUs, batch.account.RenewedUs, r.PeriodStartUs)
 }
 
 // place dates a tally. The proxy's word on the versions counts as far as the
 // tally's hour and period bear it out.
-func (b *book) place(batch *batch, e *entry, tally *edgev1.Tally) placement {
-	p := placement{hour: tally.Hour, period: e.period, versions: batch.known}
-	if p.hour <= 0 || p.hour > (b.nowUS+aheadUS)/hourUS {
-		p.hour = b.nowUS / hourUS
+func (t *txn) place(batch *batch, r *report, tally *edgev1.Tally) placement {
+	p := placement{hour: tally.Hour, period: r.period, versions: batch.known}
+	if p.hour <= 0 || p.hour > (t.nowUS+aheadUS)/hourUS {
+		p.hour = t.nowUS / hourUS
 	}
-	latest, dated := versions{batch.account.GetVersion(), b.policy.Version}, tally.AccountVersion > 0 && tally.PolicyVersion > 0
+	latest, dated := versions{batch.account.GetVersion(), t.policy.Version}, tally.AccountVersion > 0 && tally.PolicyVersion > 0
 	if dated {
 		p.versions = versions{tally.AccountVersion, tally.PolicyVersion}.atMost(latest)
 	}
 	if p.versions != batch.known {
-		p.period = b.periodOf(batch, e, p.versions)
+		p.period = t.periodOf(batch, r, p.versions)
 	}
 	if p.period == forever {
 		return p
@@ -82,24 +82,24 @@ func (b *book) place(batch *batch, e *entry, tally *edgev1.Tally) placement {
 	if p.untilUS = p.period.EndUS; !dated {
 		p.untilUS = min(p.untilUS, max((p.hour+1)*hourUS, p.period.StartUS+1))
 	}
-	if p.untilUS > b.nowUS {
+	if p.untilUS > t.nowUS {
 		p.untilUS = 0
 	}
 	return p
 }
 
 // boundVersions applies the bounds of some batches' placements. Usually none has any.
-func (b *book) boundVersions(batches []*batch) {
+func (t *txn) boundVersions(batches []*batch) {
 	type bound struct {
 		account string
 		atUS    int64
 	}
-	var before table[bound, versions]
+	var before orderedMap[bound, versions]
 	each := func(visit func(*batch, *placement)) {
 		for _, batch := range batches {
-			for i := range batch.entries {
-				for j := range batch.entries[i].placements {
-					visit(batch, &batch.entries[i].placements[j])
+			for i := range batch.reports {
+				for j := range batch.reports[i].placements {
+					visit(batch, &batch.reports[i].placements[j])
 				}
 			}
 		}
@@ -111,14 +111,14 @@ func (b *book) boundVersions(batches []*batch) {
 				continue
 			}
 			if found, added := before.at(bound{batch.Account, atUS}); added {
-				*found, bounds = versions{1, b.policy.editions.before(atUS)}, append(bounds, store.Args{batch.Account, atUS})
+				*found, bounds = versions{1, t.policy.editions.before(atUS)}, append(bounds, store.Args{batch.Account, atUS})
 			}
 		}
 	})
 	if len(bounds) == 0 {
 		return
 	}
-	b.tx.QueryMany("SELECT version FROM past_terms WHERE account = $1 AND key_id = 0 AND since_us < $2 ORDER BY version DESC LIMIT 1",
+	t.tx.QueryMany("SELECT version FROM past_terms WHERE account = $1 AND key_id = 0 AND since_us < $2 ORDER BY version DESC LIMIT 1",
 		bounds, func(i int, row store.Row) { row.Scan(&before.values[i].account) })
 	each(func(batch *batch, p *placement) {
 		floor := cmp.Or(before.byKey[bound{batch.Account, p.fromUS}], &p.versions)

@@ -33,8 +33,8 @@ type Policy struct {
 
 // Policy returns the policy in force.
 func (l *Ledger) Policy(ctx context.Context) (policy *Policy, err error) {
-	err = l.read(ctx, func(b *book) error {
-		policy = b.policy
+	err = l.read(ctx, func(t *txn) error {
+		policy = t.policy
 		return nil
 	})
 	return policy, err
@@ -43,28 +43,28 @@ func (l *Ledger) Policy(ctx context.Context) (policy *Policy, err error) {
 // PublishPolicy puts a policy in force, unless it is already. One that drops a
 // plan that accounts are on, or are scheduled to move to, is a Conflict.
 func (l *Ledger) PublishPolicy(ctx context.Context, policy *edgev1.Policy) (version int64, changed bool, err error) {
-	err = l.DB.Write(ctx, func(tx *store.Tx) error {
+	err = l.db.Write(ctx, func(tx *store.Tx) error {
 		tx.LockPolicy(true)
-		return l.inBook(tx, nil, func(b *book) error {
-			version = b.policy.Version
+		return l.inTxn(tx, nil, func(t *txn) error {
+			version = t.policy.Version
 			compiled := encode(tx, policy)
-			if version > 0 && bytes.Equal(compiled, b.policy.encoded) {
+			if version > 0 && bytes.Equal(compiled, t.policy.encoded) {
 				return nil
 			}
-			if err := b.checkDroppedPlans(policy); err != nil {
+			if err := t.checkDroppedPlans(policy); err != nil {
 				return err
 			}
 			version, changed = version+1, true
 			tx.Exec("INSERT INTO policies (version, published_us, compiled, cycles, legacy) VALUES ($1, $2, $3, $4, FALSE)",
-				version, b.nowUS, compiled, toJSON(tx, b.policy.cyclesAfter(policy, b.nowUS)))
+				version, t.nowUS, compiled, toJSON(tx, t.policy.cyclesAfter(policy, t.nowUS)))
 			tx.ExecMany("INSERT INTO names (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING", namesOf(policy))
 			detail := fmt.Sprintf("version %d", version)
 			if version > 1 {
-				detail += "; " + policydiff.Describe(b.policy.Policy, policy)
+				detail += "; " + policydiff.Describe(t.policy.Policy, policy)
 			}
-			b.audit("policy file", "policy.publish", "", detail)
+			t.audit("policy file", "policy.publish", "", detail)
 			tx.Exec("UPDATE meta SET policy_version = $1", version)
-			b.publish(&edgev1.Change{})
+			t.publish(&edgev1.Change{})
 			tx.AfterCommit(func() { l.published.Store(version) })
 			return nil
 		})
@@ -72,17 +72,17 @@ func (l *Ledger) PublishPolicy(ctx context.Context, policy *edgev1.Policy) (vers
 	return version, changed && err == nil, err
 }
 
-func (b *book) checkDroppedPlans(next *edgev1.Policy) error {
+func (t *txn) checkDroppedPlans(next *edgev1.Policy) error {
 	var faults []string
-	for _, plan := range b.policy.Plans {
+	for _, plan := range t.policy.Plans {
 		if terms.Plan(next, plan.Name) != nil {
 			continue
 		}
-		if fault := b.checkScheduledPlan(plan); fault != "" {
+		if fault := t.checkScheduledPlan(plan); fault != "" {
 			faults = append(faults, fault)
 		}
 		var first string
-		if b.tx.Get("SELECT id FROM accounts WHERE plan = $1 ORDER BY id LIMIT 1", store.Args{plan.Name}, &first) {
+		if t.tx.Get("SELECT id FROM accounts WHERE plan = $1 ORDER BY id LIMIT 1", store.Args{plan.Name}, &first) {
 			faults = append(faults, fmt.Sprintf("plan %q is gone, but accounts are on it, such as %q: move them first", plan.Name, first))
 		}
 	}

@@ -17,7 +17,7 @@ import (
 func TestLeasesAddUpWhateverHappens(t *testing.T) {
 	seeded.Check(t, func(r *rapid.T) {
 		w := newWorld(t, store.Memory)
-		defer w.DB.Close()
+		defer w.db.Close()
 		acme := w.create("acme", "free")
 		// With one key, the same cap binds the same usage under either plan.
 		holders, proxies := []holder{acme, w.addKey(acme, KeyEdit{})}, []*testProxy{w.proxy("a"), w.proxy("b")}

@@ -5,19 +5,15 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/fleet"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
 
-// Proxy is one life of one Envoy process.
+// Proxy is a proxy, and how many quotas and gauges it holds a part of.
 type Proxy struct {
-	ID, Name          string
-	StartedUS, SeenUS int64
-	PolicyVersion     int64
-	// Connected is true if it was heard from in the last 30 seconds.
-	Connected, Draining bool
-	// Leases is how many quotas and gauges it holds a part of.
+	fleet.Proxy
 	Leases int
 }
 
@@ -32,22 +28,34 @@ type Lease struct {
 const openLease = `held > 0 AND (SELECT end_us FROM counters c WHERE c.account = leases.account AND c.limit_id = leases.limit_id
 	AND c.kind = leases.kind AND c.start_us = leases.start_us + leases.shift_us AND c.key_id = leases.key_id) > $1`
 
+// LiveProxies is how many proxies any replica has heard from lately.
+func (l *Ledger) LiveProxies() int { return l.fleet.Live() }
+
+func (l *Ledger) hear(ctx context.Context, proxy *edgev1.Proxy, policyVersion int64) error {
+	if err := requireText("the proxy's id", proxy.GetId(), maxIDBytes); err != nil {
+		return err
+	}
+	return l.fleet.Hear(ctx, fleet.Heartbeat{ID: proxy.Id, Name: printable(proxy.Name), PolicyVersion: policyVersion})
+}
+
 // Proxies lists, by name and id, the proxies that hold leases or were heard from in the last hour.
 func (l *Ledger) Proxies(ctx context.Context) (proxies []Proxy, err error) {
-	if err := l.flushSightings(ctx); err != nil {
+	if err := l.fleet.Flush(ctx); err != nil {
 		return nil, err
 	}
-	err = l.read(ctx, func(b *book) error {
-		b.tx.Query(`SELECT id, name, started_us, seen_us, policy_version, drain,
-			(SELECT count(*) FROM leases WHERE proxy = proxies.id AND `+openLease+`) FROM proxies ORDER BY name, id`,
-			store.Args{b.nowUS}, func(row store.Row) {
-				var p Proxy
-				row.Scan(&p.ID, &p.Name, &p.StartedUS, &p.SeenUS, &p.PolicyVersion, &p.Draining, &p.Leases)
-				p.Connected = b.nowUS-p.SeenUS < silenceUS
-				if p.Leases > 0 || b.nowUS-p.SeenUS < hourUS {
-					proxies = append(proxies, p)
-				}
-			})
+	err = l.read(ctx, func(t *txn) error {
+		leases := map[string]int{}
+		t.tx.Query("SELECT proxy, count(*) FROM leases WHERE "+openLease+" GROUP BY proxy", store.Args{t.nowUS}, func(row store.Row) {
+			var proxy string
+			var count int
+			row.Scan(&proxy, &count)
+			leases[proxy] = count
+		})
+		for _, p := range fleet.All(t.tx, t.nowUS) {
+			if leases[p.ID] > 0 || t.nowUS-p.SeenUS < hourUS {
+				proxies = append(proxies, Proxy{p, leases[p.ID]})
+			}
+		}
 		return nil
 	})
 	return proxies, err
@@ -55,24 +63,24 @@ func (l *Ledger) Proxies(ctx context.Context) (proxies []Proxy, err error) {
 
 // Leases lists what a proxy holds, by account.
 func (l *Ledger) Leases(ctx context.Context, proxy string) (leases []Lease, err error) {
-	err = l.read(ctx, func(b *book) error {
-		if err := b.checkProxy(proxy); err != nil {
+	err = l.read(ctx, func(t *txn) error {
+		if err := t.checkProxy(proxy); err != nil {
 			return err
 		}
-		b.tx.Query(selectLeases+" WHERE proxy = $2 AND "+openLease+" ORDER BY account, key_id, limit_id", store.Args{b.nowUS, proxy}, func(row store.Row) {
+		t.tx.Query(selectLeases+" WHERE proxy = $2 AND "+openLease+" ORDER BY account, key_id, limit_id", store.Args{t.nowUS, proxy}, func(row store.Row) {
 			found := scanLease(row)
-			leases = append(leases, Lease{found.account, b.policy.Name(found.limit), found.key, found.held})
+			leases = append(leases, Lease{found.account, t.policy.Name(found.limit), found.owner.Key(), found.held})
 		})
 		return nil
 	})
 	return leases, err
 }
 
-func (b *book) checkProxy(id string) error {
+func (t *txn) checkProxy(id string) error {
 	if err := requireText("the proxy's id", id, maxIDBytes); err != nil {
 		return err
 	}
-	if !b.tx.Get("SELECT id FROM proxies WHERE id = $1", store.Args{id}, &id) {
+	if _, found := fleet.Find(t.tx, t.nowUS, id); !found {
 		return refuse(NotFound, "there is no proxy %q", id)
 	}
 	return nil
@@ -80,13 +88,13 @@ func (b *book) checkProxy(id string) error {
 
 // DrainProxy asks a proxy to hand back its leases and hold none ahead, or ends that.
 func (l *Ledger) DrainProxy(ctx context.Context, actor, proxy string, drain bool) error {
-	return l.write(ctx, nil, func(b *book) error {
-		if err := b.checkProxy(proxy); err != nil {
+	return l.write(ctx, nil, func(t *txn) error {
+		if err := t.checkProxy(proxy); err != nil {
 			return err
 		}
-		if b.tx.Exec("UPDATE proxies SET drain = $2 WHERE id = $1 AND drain <> $2", proxy, drain) > 0 {
-			b.audit(actor, "proxy.drain", "", fmt.Sprintf("%s: %t", proxy, drain))
-			b.publish(&edgev1.Change{})
+		if fleet.SetDraining(t.tx, proxy, drain) {
+			t.audit(actor, "proxy.drain", "", fmt.Sprintf("%s: %t", proxy, drain))
+			t.publish(&edgev1.Change{})
 		}
 		return nil
 	})
@@ -95,20 +103,20 @@ func (l *Ledger) DrainProxy(ctx context.Context, actor, proxy string, drain bool
 // ReleaseProxy returns a proxy's leases to the pool and changes its epoch. What
 // it has spent of them is still settled if it ever reports, and can pass a cap.
 func (l *Ledger) ReleaseProxy(ctx context.Context, actor, proxy string) (released int, err error) {
-	if err := l.read(ctx, func(b *book) error { return b.checkProxy(proxy) }); err != nil {
+	if err := l.read(ctx, func(t *txn) error { return t.checkProxy(proxy) }); err != nil {
 		return 0, err
 	}
-	return l.releaseProxy(ctx, proxy, func(b *book, released int) {
-		b.audit(actor, "proxy.release", "", fmt.Sprintf("%s: %d leases", proxy, released))
-		b.publish(&edgev1.Change{})
+	return l.releaseProxy(ctx, proxy, func(t *txn, released int) {
+		t.audit(actor, "proxy.release", "", fmt.Sprintf("%s: %d leases", proxy, released))
+		t.publish(&edgev1.Change{})
 	})
 }
 
 // releaseProxy works in short transactions, so that other proxies are served
 // meanwhile. The epoch changes last: a lease taken under the new one is good.
-func (l *Ledger) releaseProxy(ctx context.Context, proxy string, finish func(b *book, released int)) (released int, err error) {
+func (l *Ledger) releaseProxy(ctx context.Context, proxy string, finish func(t *txn, released int)) (released int, err error) {
 	var accounts []string
-	err = l.DB.Read(ctx, func(tx *store.Tx) error {
+	err = l.db.Read(ctx, func(tx *store.Tx) error {
 		accounts = texts(tx, "SELECT DISTINCT account FROM leases WHERE proxy = $1 AND held > 0 ORDER BY account", proxy)
 		return nil
 	})
@@ -116,16 +124,16 @@ func (l *Ledger) releaseProxy(ctx context.Context, proxy string, finish func(b *
 		return 0, err
 	}
 	for chunk := range slices.Chunk(accounts, maxBatches) {
-		err := l.write(ctx, chunk, func(b *book) error {
+		err := l.write(ctx, chunk, func(t *txn) error {
 			ids := make([]store.Args, len(chunk))
 			for i, account := range chunk {
 				ids[i] = store.Args{proxy, account}
 			}
 			var leases []leaseRow
-			b.tx.QueryMany(selectLeases+" WHERE proxy = $1 AND account = $2 AND held > 0", ids, func(_ int, row store.Row) {
+			t.tx.QueryMany(selectLeases+" WHERE proxy = $1 AND account = $2 AND held > 0", ids, func(_ int, row store.Row) {
 				leases = append(leases, scanLease(row))
 			})
-			b.takeBack(leases)
+			t.takeBack(leases)
 			released += len(leases)
 			return nil
 		})
@@ -133,28 +141,28 @@ func (l *Ledger) releaseProxy(ctx context.Context, proxy string, finish func(b *
 			return 0, err
 		}
 	}
-	return released, l.write(ctx, nil, func(b *book) error {
-		b.tx.Exec("UPDATE proxies SET releases = releases + 1, released_us = $2 WHERE id = $1", proxy, b.nowUS)
-		finish(b, released)
+	return released, l.write(ctx, nil, func(t *txn) error {
+		fleet.NoteReleased(t.tx, t.nowUS, proxy)
+		finish(t, released)
 		return nil
 	})
 }
 
 // releaseSilent frees the leases of proxies that have gone, if the policy allows that.
 func (l *Ledger) releaseSilent(ctx context.Context) error {
-	var silent []string
-	err := l.read(ctx, func(b *book) error {
-		if !b.policy.DenyOnOutage {
-			silent = texts(b.tx, "SELECT id FROM proxies WHERE seen_us + $2 <= $1 AND released_us < seen_us + $2 ORDER BY id", b.nowUS, silenceUS)
+	var silent []fleet.Proxy
+	err := l.read(ctx, func(t *txn) error {
+		if !t.policy.DenyOnOutage {
+			silent = fleet.Silent(t.tx, t.nowUS)
 		}
 		return nil
 	})
 	for _, proxy := range silent {
-		released, err := l.releaseProxy(ctx, proxy, func(*book, int) {})
+		released, err := l.releaseProxy(ctx, proxy.ID, func(*txn, int) {})
 		if err != nil {
 			return err
 		}
-		l.Logger.Info("a proxy fell silent, and its leases were released", "proxy", proxy, "leases", released)
+		l.logger.Info("a proxy fell silent, and its leases were released", "proxy", proxy.ID, "leases", released)
 	}
 	return err
 }

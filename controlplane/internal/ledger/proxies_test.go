@@ -44,7 +44,7 @@ func racingChangesAllArriveInOrder(w *world) {
 	defer racing.Wait()
 	arrived := map[string]int64{}
 	for total := 0; total < accounts*changes; {
-		grown, news := w.Feed.Grown(), p.news()
+		grown, news := w.feed.Grown(), p.news()
 		if news.Missed {
 			w.t.Fatal("the feed has a gap")
 		}
@@ -113,7 +113,7 @@ func underDenyOnlyAnAdminReleases(w *world) {
 func aDrainReachesOneProxy(w *world) {
 	a, b := w.proxy("a"), w.proxy("b")
 	for _, drain := range []bool{true, false} {
-		grown := w.Feed.Grown()
+		grown := w.feed.Grown()
 		w.ok(w.DrainProxy(w.t.Context(), "test", "a", drain))
 		<-grown
 		same(w, "drains", [2]bool{a.news().Drain, b.news().Drain}, [2]bool{drain, false})

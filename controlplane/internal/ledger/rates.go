@@ -11,6 +11,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/lend"
 	"github.com/allotproxy/allot/controlplane/internal/rates"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
@@ -26,48 +27,48 @@ const (
 var ErrRatesSplit = errors.New("another replica is serving this database and they do not share a Redis, " +
 	"so each would allow the policy's rate limits in full: give every replica the same --redis, or run only one")
 
-// The states of Ledger.claim.
+// The states of Ledger.ratesLock.
 const (
-	claimUntried int32 = iota
-	claimHeld
-	claimRefused
+	lockUntried int32 = iota
+	lockHeld
+	lockRefused
 )
 
-// ClaimRates makes sure that, if the policy has fleet-wide rate limits, all
+// LockRates makes sure that, if the policy has fleet-wide rate limits, all
 // replicas count them in one place. If not, it returns ErrRatesSplit, and this
 // replica answers that those limits are unavailable.
-func (l *Ledger) ClaimRates(ctx context.Context) error {
+func (l *Ledger) LockRates(ctx context.Context) error {
 	policy, err := l.Policy(ctx)
 	if err != nil {
 		return err
 	}
-	return l.ClaimRatesFor(ctx, policy.Policy)
+	return l.LockRatesFor(ctx, policy.Policy)
 }
 
-// ClaimRatesFor is ClaimRates for a policy that is about to be published.
-func (l *Ledger) ClaimRatesFor(ctx context.Context, policy *edgev1.Policy) error {
+// LockRatesFor is LockRates for a policy that is about to be published.
+func (l *Ledger) LockRatesFor(ctx context.Context, policy *edgev1.Policy) error {
 	if !slices.ContainsFunc(policy.Limits, func(limit *edgev1.Limit) bool { return isRate(limit.Kind) && !limit.Local }) {
-		l.claim.Store(claimUntried)
+		l.ratesLock.Store(lockUntried)
 		return nil
 	}
-	switch held, err := l.DB.Claim(ctx, !l.SharedRates); {
+	switch held, err := l.db.LockReplica(ctx, !l.sharedRates); {
 	case err != nil:
 		return err
 	case !held:
-		l.claim.Store(claimRefused)
+		l.ratesLock.Store(lockRefused)
 		return ErrRatesSplit
 	}
-	l.claim.Store(claimHeld)
+	l.ratesLock.Store(lockHeld)
 	return nil
 }
 
-// RatesSplit reports whether ClaimRates last returned ErrRatesSplit.
-func (l *Ledger) RatesSplit() bool { return l.claim.Load() == claimRefused }
+// RatesSplit reports whether LockRates last returned ErrRatesSplit.
+func (l *Ledger) RatesSplit() bool { return l.ratesLock.Load() == lockRefused }
 
 // eachRate runs work for count counters and returns the first failure. Only
 // Redis is called in parallel: the memory store stays deterministic.
 func (l *Ledger) eachRate(ctx context.Context, count int, work func(ctx context.Context, i int) error) (first error) {
-	if !l.SharedRates {
+	if !l.sharedRates {
 		for i := range count {
 			first = cmp.Or(first, work(ctx, i))
 		}
@@ -96,19 +97,19 @@ func (l *Ledger) exchangeRates(ctx context.Context, batches []*batch) {
 	var requests []rates.Request
 	var answers []*edgev1.Lease
 	for _, batch := range batches {
-		for i := range batch.entries {
-			if e := &batch.entries[i]; isRate(e.Kind) && !e.limit.GetLocal() {
-				e.answer.Unavailable = true
-				requests, answers = append(requests, l.exchangeOf(batch, e)), append(answers, e.answer)
+		for i := range batch.reports {
+			if r := &batch.reports[i]; isRate(r.Kind) && !r.limit.GetLocal() {
+				r.answer.Unavailable = true
+				requests, answers = append(requests, l.exchangeOf(batch, r)), append(answers, r.answer)
 			}
 		}
 	}
-	if len(requests) == 0 || l.RatesSplit() || (l.claim.Load() == claimUntried && l.ClaimRates(ctx) != nil) {
+	if len(requests) == 0 || l.RatesSplit() || (l.ratesLock.Load() == lockUntried && l.LockRates(ctx) != nil) {
 		return
 	}
 	recall := make([]bool, len(requests))
 	err := l.eachRate(ctx, len(requests), func(ctx context.Context, i int) error {
-		result, err := l.Rates.Exchange(ctx, requests[i])
+		result, err := l.rates.Exchange(ctx, requests[i])
 		if err != nil {
 			return err
 		}
@@ -120,33 +121,33 @@ func (l *Ledger) exchangeRates(ctx context.Context, batches []*batch) {
 	})
 	l.noteRates(err)
 
-	var recalls holders
+	var recalls ownerSet
 	for i, request := range requests {
 		if recall[i] {
-			recalls.add(request.Account, request.Key)
+			recalls.add(request.Account, owner.ID(request.Key))
 		}
 	}
 	if len(recalls.keys) == 0 {
 		return
 	}
 	// If this is lost, the proxy asks again and another is published.
-	if err := l.write(ctx, nil, func(b *book) error { b.publish(&edgev1.Change{Recalls: recalls.list()}); return nil }); err != nil {
-		l.Logger.Warn("could not publish a recall", "error", err)
+	if err := l.write(ctx, nil, func(t *txn) error { t.publishRecalls(&recalls); return nil }); err != nil {
+		l.logger.Warn("could not publish a recall", "error", err)
 	}
 }
 
-func (l *Ledger) exchangeOf(batch *batch, e *entry) rates.Request {
+func (l *Ledger) exchangeOf(batch *batch, r *report) rates.Request {
 	var bound terms.Cap
-	if e.capped {
-		bound = e.cap
+	if r.capped {
+		bound = r.cap
 	}
-	request := rateRequest(batch.Account, e.limit, batch.Key, bound)
-	request.Limit, request.Kind = e.Limit, e.Kind
-	request.Proxy, request.Sequence, request.Proxies, request.Now = batch.proxy, batch.Sequence, l.LiveProxies(), l.Now()
-	request.Spent, request.SpentAgo = amount.Amount(e.Spent), time.Duration(min(max(e.SpentAgoUs, 0), 400*dayUS))*time.Microsecond
-	request.Demand = lend.Demand{Keep: amount.Amount(e.Keep)}
+	request := rateRequest(batch.Account, r.limit, batch.Key, bound)
+	request.Limit, request.Kind = r.Limit, r.Kind
+	request.Proxy, request.Sequence, request.Proxies, request.Now = batch.proxy, batch.Sequence, l.fleet.Live(), l.now()
+	request.Spent, request.SpentAgo = amount.Amount(r.Spent), time.Duration(min(max(r.SpentAgoUs, 0), 400*dayUS))*time.Microsecond
+	request.Demand = lend.Demand{Keep: amount.Amount(r.Keep)}
 	if batch.lendable {
-		request.Demand = lend.DemandOf(e.Report)
+		request.Demand = lend.DemandOf(r.Report)
 	}
 	return request
 }
@@ -155,9 +156,9 @@ func (l *Ledger) exchangeOf(batch *batch, e *entry) rates.Request {
 func (l *Ledger) noteRates(err error) {
 	switch wasDown := l.ratesDown.Swap(err != nil); {
 	case err != nil && !wasDown:
-		l.Logger.Error("rate limits are unavailable", "error", err)
+		l.logger.Error("rate limits are unavailable", "error", err)
 	case err == nil && wasDown:
-		l.Logger.Info("rate limits are available again")
+		l.logger.Info("rate limits are available again")
 	}
 }
 
@@ -176,8 +177,8 @@ func (l *Ledger) peekRates(ctx context.Context, account string, meters []Meter) 
 	l.noteRates(l.eachRate(ctx, len(shared), func(ctx context.Context, i int) error {
 		m := shared[i]
 		request := rateRequest(account, m.Limit, m.Key, m.Cap)
-		request.Now = l.Now()
-		result, err := l.Rates.Peek(ctx, request)
+		request.Now = l.now()
+		result, err := l.rates.Peek(ctx, request)
 		if m.Used, m.Unknown = result.Used, err != nil; result.ResetIn > 0 {
 			m.ResetUS = request.Now.Add(result.ResetIn).UnixMicro()
 		}

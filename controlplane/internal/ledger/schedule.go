@@ -37,8 +37,8 @@ func (c ScheduledChange) summary() string {
 	return fmt.Sprintf("at %s; %s", timeText(c.AtUS), c.Description())
 }
 
-func (b *book) newScheduledChange(actor, id string, edit AccountEdit, options UpdateOptions) (*ScheduledChange, error) {
-	account, err := b.account(id)
+func (t *txn) newScheduledChange(actor, id string, edit AccountEdit, options UpdateOptions) (*ScheduledChange, error) {
+	account, err := t.account(id)
 	if err != nil {
 		return nil, err
 	}
@@ -46,11 +46,11 @@ func (b *book) newScheduledChange(actor, id string, edit AccountEdit, options Up
 	switch {
 	case c.Description() == "":
 		return nil, refuse(Invalid, "the change is empty, so there is nothing to schedule")
-	case len(b.scheduledChanges([]string{id})) >= maxScheduledChanges:
+	case len(t.scheduledChanges([]string{id})) >= maxScheduledChanges:
 		return nil, refuse(Conflict, "account %q has %d scheduled changes, which is the most; cancel one first", id, maxScheduledChanges)
 	case options.AtUS != nil && options.AtPeriodEnd:
 		return nil, refuse(Invalid, "a change is scheduled for a time or for the period's end, not both")
-	case options.AtUS != nil && *options.AtUS <= b.nowUS:
+	case options.AtUS != nil && *options.AtUS <= t.nowUS:
 		return nil, refuse(Invalid, "%s is in the past, and a change cannot be backdated; to apply it to the whole open period, reprice", timeText(*options.AtUS))
 	case options.AtUS != nil:
 		c.AtUS = *options.AtUS
@@ -58,7 +58,7 @@ func (b *book) newScheduledChange(actor, id string, edit AccountEdit, options Up
 	case edit.Reprice:
 		return nil, refuse(Invalid, "a change at the period's end applies to the next period, so it has nothing to reprice")
 	}
-	billed, ok := b.billingPeriod(account)
+	billed, ok := t.billingPeriod(account)
 	if !ok {
 		return nil, refuse(Conflict, "no quota of the policy resets, so account %q has no period's end; give a time", id)
 	}
@@ -68,19 +68,19 @@ func (b *book) newScheduledChange(actor, id string, edit AccountEdit, options Up
 
 // billingPeriod is the open period of the account's longest quota. A quota in its plan comes
 // before one that is not, and of those of about one length, one with a price comes first.
-func (b *book) billingPeriod(account Account) (best QuotaPeriod, found bool) {
+func (t *txn) billingPeriod(account Account) (best QuotaPeriod, found bool) {
 	var bestRank []int64
 	flag := map[bool]int64{true: 1}
-	for _, limit := range b.policy.Limits {
-		open := b.openPeriod(limit, account)
+	for _, limit := range t.policy.Limits {
+		open := t.openPeriod(limit, account)
 		if open == forever || perIP(limit) {
 			continue
 		}
-		bound, _ := b.policy.Cap(limit, account.Account, nil)
-		cycles := b.policy.cyclesOf(limit.Id)
+		bound, _ := t.policy.Cap(limit, account.Account, nil)
+		cycles := t.policy.cyclesOf(limit.Id)
 		rank := []int64{
 			flag[bound.Max != 0 || bound.Soft], cycles[len(cycles)-1].UsualLengthUS(),
-			flag[b.policy.Terms(account.Plan, limit).Overage != nil], open.EndUS,
+			flag[t.policy.Terms(account.Plan, limit).Overage != nil], open.EndUS,
 		}
 		if slices.Compare(rank, bestRank) > 0 {
 			best, bestRank, found = QuotaPeriod{account.Id, limit.Id, open}, rank, true
@@ -89,32 +89,32 @@ func (b *book) billingPeriod(account Account) (best QuotaPeriod, found bool) {
 	return best, found
 }
 
-func (b *book) schedule(actor, id string, edit AccountEdit, options UpdateOptions) (Account, *ScheduledChange, error) {
-	c, err := b.newScheduledChange(actor, id, edit, options)
+func (t *txn) schedule(actor, id string, edit AccountEdit, options UpdateOptions) (Account, *ScheduledChange, error) {
+	c, err := t.newScheduledChange(actor, id, edit, options)
 	if err != nil {
 		return Account{}, nil, err
 	}
 	// The policy may have changed since the edit was tried.
-	if err := b.policy.checkPlan(edit.Plan); err != nil && edit.Plan != "" {
+	if err := t.policy.checkPlan(edit.Plan); err != nil && edit.Plan != "" {
 		return Account{}, nil, err
 	}
 	// A form that is sent twice must not leave a copy behind when the change is cancelled.
-	for _, waiting := range slices.Backward(b.scheduledChanges([]string{id})) {
+	for _, waiting := range slices.Backward(t.scheduledChanges([]string{id})) {
 		if waiting.AtUS != c.AtUS || waiting.Failure != "" {
 			continue
 		}
 		if waiting.AtPeriodEnd() == c.AtPeriodEnd() && waiting.Description() == c.Description() {
-			return b.accounts([]string{id})[id], &waiting, nil
+			return t.accounts([]string{id})[id], &waiting, nil
 		}
 		break
 	}
-	b.audit(actor, "change.schedule", id, c.summary())
-	b.tx.Get("SELECT max(id) FROM audit WHERE account = $1", store.Args{id}, &c.ID)
+	t.audit(actor, "change.schedule", id, c.summary())
+	t.tx.Get("SELECT max(id) FROM audit WHERE account = $1", store.Args{id}, &c.ID)
 	encoded, err := json.Marshal(edit)
-	b.tx.Fail(err)
-	b.tx.Exec("INSERT INTO scheduled_changes (account, id, at_us, limit_id, start_us, plan, edit, actor) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
+	t.tx.Fail(err)
+	t.tx.Exec("INSERT INTO scheduled_changes (account, id, at_us, limit_id, start_us, plan, edit, actor) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
 		id, c.ID, c.AtUS, c.limit, c.startUS, edit.Plan, string(encoded), c.Actor)
-	return b.accounts([]string{id})[id], c, nil
+	return t.accounts([]string{id})[id], c, nil
 }
 
 const (
@@ -130,9 +130,9 @@ func scanScheduled(tx *store.Tx, row store.Row) (c ScheduledChange) {
 }
 
 // scheduledChanges reads each account's changes, in order of time.
-func (b *book) scheduledChanges(ids []string) (changes []ScheduledChange) {
-	b.tx.QueryMany(selectScheduled+" WHERE account = $1 ORDER BY at_us, id", eachOf(ids), func(_ int, row store.Row) {
-		changes = append(changes, scanScheduled(b.tx, row))
+func (t *txn) scheduledChanges(ids []string) (changes []ScheduledChange) {
+	t.tx.QueryMany(selectScheduled+" WHERE account = $1 ORDER BY at_us, id", eachOf(ids), func(_ int, row store.Row) {
+		changes = append(changes, scanScheduled(t.tx, row))
 	})
 	return changes
 }
@@ -141,16 +141,16 @@ func (b *book) scheduledChanges(ids []string) (changes []ScheduledChange) {
 // and then by time. It keeps one account if that is not empty, and starts past `after`.
 func (l *Ledger) ScheduledChanges(ctx context.Context, account string, after ScheduledChange, size int) (changes []ScheduledChange, more bool, err error) {
 	size = PageSize(size)
-	err = l.read(ctx, func(b *book) error {
+	err = l.read(ctx, func(t *txn) error {
 		where, args := " WHERE (account, at_us, id) > ($1, $2, $3)", store.Args{after.Account, after.AtUS, after.ID, size + 1}
 		if account != "" {
-			if _, err := b.account(account); err != nil {
+			if _, err := t.account(account); err != nil {
 				return err
 			}
 			where, args = where+" AND account = $5", append(args, account)
 		}
-		b.tx.Query(selectScheduled+where+" ORDER BY account, at_us, id LIMIT $4", args, func(row store.Row) {
-			changes = append(changes, scanScheduled(b.tx, row))
+		t.tx.Query(selectScheduled+where+" ORDER BY account, at_us, id LIMIT $4", args, func(row store.Row) {
+			changes = append(changes, scanScheduled(t.tx, row))
 		})
 		return nil
 	})
@@ -159,15 +159,15 @@ func (l *Ledger) ScheduledChanges(ctx context.Context, account string, after Sch
 
 // CancelScheduledChange removes a change that waits or has failed.
 func (l *Ledger) CancelScheduledChange(ctx context.Context, actor, account string, id int64) (cancelled ScheduledChange, err error) {
-	err = l.write(ctx, []string{account}, func(b *book) error {
-		if _, err := b.account(account); err != nil {
+	err = l.write(ctx, []string{account}, func(t *txn) error {
+		if _, err := t.account(account); err != nil {
 			return err
 		}
-		b.tx.Query(selectScheduled+oneScheduled, store.Args{account, id}, func(row store.Row) { cancelled = scanScheduled(b.tx, row) })
-		if b.tx.Exec("DELETE FROM scheduled_changes"+oneScheduled, account, id) == 0 {
+		t.tx.Query(selectScheduled+oneScheduled, store.Args{account, id}, func(row store.Row) { cancelled = scanScheduled(t.tx, row) })
+		if t.tx.Exec("DELETE FROM scheduled_changes"+oneScheduled, account, id) == 0 {
 			return refuse(NotFound, "account %q has no scheduled change %d; it may have been made or cancelled already", account, id)
 		}
-		b.audit(actor, "change.cancel", account, fmt.Sprintf("change %d %s", id, cancelled.summary()))
+		t.audit(actor, "change.cancel", account, fmt.Sprintf("change %d %s", id, cancelled.summary()))
 		return nil
 	})
 	return cancelled, err
@@ -192,10 +192,10 @@ func HasFailedChanges(tx *store.Tx) bool {
 }
 
 // checkScheduledPlan refuses to drop a plan that a waiting change needs.
-func (b *book) checkScheduledPlan(plan *edgev1.Plan) (fault string) {
+func (t *txn) checkScheduledPlan(plan *edgev1.Plan) (fault string) {
 	var account string
 	var id int64
-	if b.tx.Get("SELECT account, id FROM scheduled_changes WHERE plan = $1 AND failure = '' ORDER BY account, id LIMIT 1", store.Args{plan.Name}, &account, &id) {
+	if t.tx.Get("SELECT account, id FROM scheduled_changes WHERE plan = $1 AND failure = '' ORDER BY account, id LIMIT 1", store.Args{plan.Name}, &account, &id) {
 		return fmt.Sprintf("plan %q is gone, but scheduled changes need it, such as change %d of account %q: cancel them first", plan.Name, id, account)
 	}
 	return ""

@@ -1,9 +1,8 @@
 package ledger
 
 import (
-	"cmp"
-
 	"github.com/allotproxy/allot/controlplane/internal/lend"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
@@ -22,99 +21,99 @@ type settlement struct {
 	batches []*batch
 	proxies int
 
-	leases  table[leaseID, lease]
+	leases  orderedMap[leaseID, lease]
 	recalls []*counter
 }
 
-// settle runs the booked reports, under their accounts' locks.
-func (b *book) settle(s *settlement) {
+// settle runs the reports that have lease rows, under their accounts' locks.
+func (t *txn) settle(s *settlement) {
 	for _, batch := range s.batches {
-		for i := range batch.entries {
-			if e := &batch.entries[i]; e.booked() {
-				b.open(s, batch, e)
+		for i := range batch.reports {
+			if r := &batch.reports[i]; r.needsLeaseRow() {
+				t.nameRows(s, batch, r)
 			}
 		}
 	}
-	b.boundVersions(s.batches)
-	b.loadLeases(s)
-	b.loadHolds()
-	forgotten := b.forgotten(s)
+	t.boundVersions(s.batches)
+	t.loadLeases(s)
+	t.loadHolds()
+	forgotten := t.forgotten(s)
 
 	for _, batch := range s.batches {
 		// Decided for the whole batch first, since it may report one counter twice.
-		for i := range batch.entries {
-			if e := &batch.entries[i]; e.booked() {
-				e.novel = e.lease.precedes(batch.Sequence) && (e.lease.exists || !forgotten[batch.proxy].covers(batch.Sequence, e.Report))
+		for i := range batch.reports {
+			if r := &batch.reports[i]; r.needsLeaseRow() {
+				r.isNew = r.lease.precedes(batch.Sequence) && (r.lease.exists || !forgotten[batch.proxy].covers(batch.Sequence, r.Report))
 			}
 		}
-		for i := range batch.entries {
-			if e := &batch.entries[i]; e.booked() {
-				b.settleEntry(s, batch, e)
+		for i := range batch.reports {
+			if r := &batch.reports[i]; r.needsLeaseRow() {
+				t.settleReport(s, batch, r)
 			}
 		}
 	}
-	if len(b.holds.keys) > 0 {
-		b.measureGauges()
+	if len(t.holds.keys) > 0 {
+		t.measureGauges()
 	}
-	b.saveLeases(s)
-	b.recall(s.recalls)
+	t.saveLeases(s)
+	t.recall(s.recalls)
 }
 
-// open names all that a report can change.
-func (b *book) open(s *settlement, batch *batch, e *entry) {
-	e.period = b.periodOf(batch, e, batch.known)
-	e.current = b.isCurrent(batch, e)
-	named := counterID{batch.Account, e.Limit, e.Kind, e.PeriodStartUs, batch.Key}
-	e.counter = b.counter(named.withStart(e.period.StartUS))
-	e.lease, _ = s.leases.at(leaseID{batch.proxy, named})
-	b.counter(e.counter.withKey(0))
-	e.placements = make([]placement, len(e.Tallies))
-	for i, tally := range e.Tallies {
-		e.placements[i] = b.place(batch, e, tally)
+// nameRows names all that a report can change.
+func (t *txn) nameRows(s *settlement, batch *batch, r *report) {
+	r.period = t.periodOf(batch, r, batch.known)
+	r.current = t.isCurrent(batch, r)
+	named := counterID{batch.Account, r.Limit, r.Kind, r.PeriodStartUs, batch.owner}
+	r.counter = t.counter(named.withStart(r.period.StartUS))
+	r.lease, _ = s.leases.at(leaseID{batch.proxy, named})
+	t.counter(r.counter.total())
+	r.placements = make([]placement, len(r.Tallies))
+	for i, tally := range r.Tallies {
+		r.placements[i] = t.place(batch, r, tally)
 		// A key's total of this period is only added to, which needs no read.
-		if p := e.placements[i].period; !e.current || p != e.period || e.Kind != edgev1.Kind_KIND_QUOTA {
-			b.counter(named.withStart(p.StartUS).withKey(0))
-			b.counter(named.withStart(p.StartUS).withKey(cmp.Or(batch.Key, tally.Key)))
+		if p := r.placements[i].period; !r.current || p != r.period || r.Kind != edgev1.Kind_KIND_QUOTA {
+			t.counter(named.withStart(p.StartUS).total())
+			t.counter(named.withStart(p.StartUS).of(batch.ownerOf(tally.Key)))
 		}
 	}
-	for _, change := range e.Holds {
-		b.hold(holdID{batch.Account, e.Limit, change.Id}, cmp.Or(batch.Key, change.Key))
+	for _, change := range r.Holds {
+		t.hold(holdID{batch.Account, r.Limit, change.Id}, batch.ownerOf(change.Key))
 	}
 }
 
-func (b *book) settleEntry(s *settlement, batch *batch, e *entry) {
-	c, lease, current := e.counter, e.lease, e.current
-	lendable := batch.lendable && current && e.capped
+func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
+	c, lease, current := r.counter, r.lease, r.current
+	lendable := batch.lendable && current && r.capped
 	var debt bool
-	if e.novel {
-		spent := b.post(batch, e).Plus(b.changeHoldsOf(batch, e))
+	if r.isNew {
+		spent := t.post(batch, r).Plus(t.changeHoldsOf(batch, r))
 		debt = spent > lease.held
 		lease.sequence, lease.exists, lease.changed, c.kept = batch.Sequence, true, true, true
-		if isRate(e.Kind) {
+		if isRate(r.Kind) {
 			return
 		}
-		b.setHeld(c, lease, max(min(amount.Amount(e.Keep), lease.held-spent), 0), lease.perKey)
+		t.setHeld(c, lease, max(min(amount.Amount(r.Keep), lease.held-spent), 0), lease.perKey)
 		if lendable {
-			b.lend(s, batch, e)
+			t.lend(s, batch, r)
 		}
-		if current && e.capped && (batch.Key != 0 || b.policy.capsAccount(e.limit, batch.account.Account)) {
-			b.measure(c, e.cap)
+		if current && r.capped && (batch.owner.IsKey() || t.policy.capsAccount(r.limit, batch.account.Account)) {
+			t.measure(c, r.cap)
 		}
-	} else if isRate(e.Kind) {
+	} else if isRate(r.Kind) {
 		return
 	}
 
-	standing := c.under(e.cap)
-	e.answer.Held, e.answer.Used, e.answer.Granted, e.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), leaseTTLUS
-	if current && e.period != e.named(batch) {
-		e.answer.PeriodStartUs, e.answer.PeriodEndUs = e.period.StartUS, e.period.EndUS
+	standing := c.under(r.cap)
+	r.answer.Held, r.answer.Used, r.answer.Granted, r.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), leaseTTLUS
+	if current && r.period != r.named(batch) {
+		r.answer.PeriodStartUs, r.answer.PeriodEndUs = r.period.StartUS, r.period.EndUS
 	}
-	if !current || !e.capped || !hard(e.cap) || lease.sequence != batch.Sequence {
+	if !current || !r.capped || !hard(r.cap) || lease.sequence != batch.Sequence {
 		return
 	}
-	left, lent := standing.Left(), b.lentAgainst(batch, e)
-	e.answer.Recalling = lendable && lease.held < amount.Amount(e.Least) && amount.Amount(e.Least) <= left
-	if e.answer.Recalling || (debt && lent > left && lent > lease.held) {
+	left, lent := standing.Left(), t.lentAgainst(batch, r)
+	r.answer.Recalling = lendable && lease.held < amount.Amount(r.Least) && amount.Amount(r.Least) <= left
+	if r.answer.Recalling || (debt && lent > left && lent > lease.held) {
 		s.recalls = append(s.recalls, c)
 	}
 }
@@ -122,57 +121,57 @@ func (b *book) settleEntry(s *settlement, batch *batch, e *entry) {
 func hard(bound terms.Cap) bool { return !bound.Soft && bound.Max != terms.Unlimited }
 
 // lend grows a lease from what was kept to what the proxy should hold.
-func (b *book) lend(s *settlement, batch *batch, e *entry) {
+func (t *txn) lend(s *settlement, batch *batch, r *report) {
 	var held amount.Amount
-	if hard(e.cap) {
-		free := e.counter.under(e.cap).Left().Plus(-b.lentAgainst(batch, e))
-		held = lend.Size(lend.DemandOf(e.Report), e.lease.held, free, s.proxies)
+	if hard(r.cap) {
+		free := r.counter.under(r.cap).Left().Plus(-t.lentAgainst(batch, r))
+		held = lend.Size(lend.DemandOf(r.Report), r.lease.held, free, s.proxies)
 	}
-	b.setHeld(e.counter, e.lease, held, b.onKey(batch, e))
+	t.setHeld(r.counter, r.lease, held, t.onKey(batch, r))
 }
 
 // onKey is true for a key's counter of a per-key limit, and false for a key's
 // second cap, whose requests draw on a lease of the account's as well.
-func (b *book) onKey(batch *batch, e *entry) bool {
-	return batch.Key != 0 && b.policy.perKey(e.limit, batch.account.Account)
+func (t *txn) onKey(batch *batch, r *report) bool {
+	return batch.owner.IsKey() && t.policy.perKey(r.limit, batch.account.Account)
 }
 
 // lentAgainst is all that proxies hold and could spend on a counter. Just after
 // a move to a per-key plan, any key could still spend the account's own leases.
-func (b *book) lentAgainst(batch *batch, e *entry) amount.Amount {
-	if !b.onKey(batch, e) {
-		return e.counter.lent
+func (t *txn) lentAgainst(batch *batch, r *report) amount.Amount {
+	if !t.onKey(batch, r) {
+		return r.counter.lent
 	}
-	total := b.counter(e.counter.withKey(0))
-	return e.counter.lent.Plus(total.lent - total.lentToKeys)
+	total := t.counter(r.counter.total())
+	return r.counter.lent.Plus(total.lent - total.lentToKeys)
 }
 
 // post adds a report's tallies to the counters and the history, and returns their sum.
-func (b *book) post(batch *batch, e *entry) (sum amount.Amount) {
+func (t *txn) post(batch *batch, r *report) (sum amount.Amount) {
 	dated := func(c *counter, p period.Period) *counter {
-		if e.current && p == e.period || !c.exists {
+		if r.current && p == r.period || !c.exists {
 			c.endUS = p.EndUS
 		}
 		return c
 	}
-	dated(b.counter(e.counter.withKey(0)), e.period)
-	dated(e.counter, e.period)
-	for i, tally := range e.Tallies {
-		totals, key, at := totalsOf(e.Kind, tally), cmp.Or(batch.Key, tally.Key), &e.placements[i]
-		total := dated(b.counter(e.counter.withStart(at.period.StartUS).withKey(0)), at.period)
+	dated(t.counter(r.counter.total()), r.period)
+	dated(r.counter, r.period)
+	for i, tally := range r.Tallies {
+		totals, by, at := totalsOf(r.Kind, tally), batch.ownerOf(tally.Key), &r.placements[i]
+		total := dated(t.counter(r.counter.withStart(at.period.StartUS).total()), at.period)
 		sum = sum.Plus(totals.Used)
-		if key != 0 && tally.Posting != edgev1.Posting_POSTING_ACCOUNT {
-			if loaded := b.counters.byKey[total.withKey(key)]; loaded != nil {
+		if by.IsKey() && tally.Posting != edgev1.Posting_POSTING_ACCOUNT {
+			if loaded := t.counters.byKey[total.of(by)]; loaded != nil {
 				dated(loaded, at.period).add(totals)
 			} else {
-				b.addUnread(total.withKey(key), at.period.EndUS, totals)
+				t.addUnread(total.of(by), at.period.EndUS, totals)
 			}
-			total.attribute(key, at.versions, totals.figures())
+			total.attribute(by, at.versions, totals.figures())
 		}
 		if tally.Posting != edgev1.Posting_POSTING_KEY && totals != (Totals{}) {
 			total.add(totals)
-			total.attribute(0, at.versions, totals.figures())
-			b.record(historyID{batch.Account, at.hour, e.Limit, at.period.StartUS, key, tally.Route}, totals)
+			total.attribute(owner.Account, at.versions, totals.figures())
+			t.record(historyID{batch.Account, at.hour, r.Limit, at.period.StartUS, by.Key(), tally.Route}, totals)
 		}
 	}
 	return sum
@@ -190,17 +189,17 @@ func totalsOf(kind edgev1.Kind, tally *edgev1.Tally) Totals {
 }
 
 // changeHoldsOf applies a report's hold changes, and returns what was newly taken.
-func (b *book) changeHoldsOf(batch *batch, e *entry) (taken amount.Amount) {
-	for _, change := range e.Holds {
-		h, _ := b.holds.at(holdID{batch.Account, e.Limit, change.Id})
+func (t *txn) changeHoldsOf(batch *batch, r *report) (taken amount.Amount) {
+	for _, change := range r.Holds {
+		h, _ := t.holds.at(holdID{batch.Account, r.Limit, change.Id})
 		atUS := change.AtUs
-		if atUS <= 0 || atUS > b.nowUS+aheadUS {
-			atUS = b.nowUS
+		if atUS <= 0 || atUS > t.nowUS+aheadUS {
+			atUS = t.nowUS
 		}
 		if change.Amount == 0 {
-			b.release(h, atUS)
+			t.release(h, atUS)
 		} else {
-			taken = taken.Plus(b.take(h, cmp.Or(batch.Key, change.Key), amount.Amount(change.Amount), atUS))
+			taken = taken.Plus(t.take(h, batch.ownerOf(change.Key), amount.Amount(change.Amount), atUS))
 		}
 	}
 	return taken

@@ -13,49 +13,49 @@ const maxPercent = 10_000
 
 // measure notes how full a current counter is, and raises an alert for each
 // threshold that it has crossed since it was last measured.
-func (b *book) measure(c *counter, bound terms.Cap) {
+func (t *txn) measure(c *counter, bound terms.Cap) {
 	before, standing := c.percent, c.under(bound)
 	c.percent = min(standing.Percent(), maxPercent)
 	if c.kind != edgev1.Kind_KIND_QUOTA {
 		return
 	}
-	for _, threshold := range b.policy.AlertPercents {
+	for _, threshold := range t.policy.AlertPercents {
 		if percent := int64(threshold); before < percent && percent <= c.percent {
-			b.alerts = append(b.alerts, store.Args{c.account, c.limit, c.startUS, c.key, percent, c.endUS, standing.Spent(), standing.Allowance(), b.nowUS})
+			t.alerts = append(t.alerts, store.Args{c.account, c.limit, c.startUS, c.owner, percent, c.endUS, standing.Spent(), standing.Allowance(), t.nowUS})
 		}
 	}
 }
 
 // remeasure measures all of an account's counters, after their caps or periods may have moved.
-func (b *book) remeasure(account Account) {
-	b.tx.Exec("DELETE FROM standings WHERE account = $1", account.Id)
-	for _, meter := range b.meters(account) {
-		if !isRate(meter.Limit.Kind) && (meter.Key != 0 || b.policy.capsAccount(meter.Limit, account.Account)) {
+func (t *txn) remeasure(account Account) {
+	t.tx.Exec("DELETE FROM standings WHERE account = $1", account.Id)
+	for _, meter := range t.meters(account) {
+		if !isRate(meter.Limit.Kind) && (meter.Key != 0 || t.policy.capsAccount(meter.Limit, account.Account)) {
 			meter.counter.endUS, meter.counter.unlisted = meter.Period.EndUS, true
-			b.measure(meter.counter, meter.Cap)
+			t.measure(meter.counter, meter.Cap)
 		}
 	}
 }
 
-func (b *book) saveStandings() {
-	// Around a rollover a book can hold two periods of one counter. The later stands.
-	var latest table[counterID, counter]
-	for _, c := range b.counters.values {
+func (t *txn) saveStandings() {
+	// Around a rollover a txn can hold two periods of one counter. The later stands.
+	var latest orderedMap[counterID, counter]
+	for _, c := range t.counters.values {
 		if c.percent == c.stored.percent && (!c.unlisted || c.percent == 0) {
 			continue
 		}
-		if standing, added := latest.at(counterID{account: c.account, limit: c.limit, key: c.key}); added || c.startUS > standing.startUS {
+		if standing, added := latest.at(counterID{account: c.account, limit: c.limit, owner: c.owner}); added || c.startUS > standing.startUS {
 			*standing = *c
 		}
 	}
 	rows := make([]store.Args, len(latest.values))
 	for i, c := range latest.values {
-		rows[i] = store.Args{c.account, c.limit, c.key, c.percent, c.endUS}
+		rows[i] = store.Args{c.account, c.limit, c.owner, c.percent, c.endUS}
 	}
-	b.tx.ExecMany(`INSERT INTO standings (account, limit_id, key_id, percent, end_us) VALUES ($1, $2, $3, $4, $5)
+	t.tx.ExecMany(`INSERT INTO standings (account, limit_id, key_id, percent, end_us) VALUES ($1, $2, $3, $4, $5)
 		ON CONFLICT (account, limit_id, key_id) DO UPDATE SET percent = excluded.percent, end_us = excluded.end_us`, rows)
-	b.tx.ExecMany(`INSERT INTO alerts (account, limit_id, start_us, key_id, percent, end_us, used, allowance, raised_us)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING`, b.alerts)
+	t.tx.ExecMany(`INSERT INTO alerts (account, limit_id, start_us, key_id, percent, end_us, used, allowance, raised_us)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING`, t.alerts)
 }
 
 // Standing is an account's fullest quota or gauge.
@@ -69,15 +69,15 @@ type Standing struct {
 // NearestCaps lists the accounts that are at 1% or more of some cap, fullest first.
 func (l *Ledger) NearestCaps(ctx context.Context, size int) (standings []Standing, err error) {
 	size = PageSize(size)
-	err = l.read(ctx, func(b *book) error {
+	err = l.read(ctx, func(t *txn) error {
 		type candidate struct {
 			limit, key uint64
 			percent    int64
 		}
 		// An account has a row for each counter, so more rows are read than are shown.
-		var fullest table[string, candidate]
-		b.tx.Query("SELECT account, limit_id, key_id, percent FROM standings WHERE percent > 0 AND end_us > $1 ORDER BY percent DESC LIMIT $2",
-			store.Args{b.nowUS, 16 * size}, func(row store.Row) {
+		var fullest orderedMap[string, candidate]
+		t.tx.Query("SELECT account, limit_id, key_id, percent FROM standings WHERE percent > 0 AND end_us > $1 ORDER BY percent DESC LIMIT $2",
+			store.Args{t.nowUS, 16 * size}, func(row store.Row) {
 				var account string
 				var found candidate
 				row.Scan(&account, &found.limit, &found.key, &found.percent)
@@ -86,13 +86,13 @@ func (l *Ledger) NearestCaps(ctx context.Context, size int) (standings []Standin
 				}
 			})
 		ids := fullest.keys[:min(size, len(fullest.keys))]
-		accounts := b.accounts(ids)
+		accounts := t.accounts(ids)
 		for i, id := range ids {
 			account, exists := accounts[id]
 			if !exists {
 				continue
 			}
-			for _, meter := range b.meters(account) {
+			for _, meter := range t.meters(account) {
 				if found := fullest.values[i]; meter.Limit.Id == found.limit && meter.Key == found.key {
 					standings = append(standings, Standing{account, meter, found.percent})
 				}
@@ -109,7 +109,7 @@ func (l *Ledger) Fullness(ctx context.Context, accounts []Account) (percents []i
 	for i, account := range accounts {
 		args[i] = store.Args{account.Id, l.nowUS()}
 	}
-	err = l.DB.Read(ctx, func(tx *store.Tx) error {
+	err = l.db.Read(ctx, func(tx *store.Tx) error {
 		tx.QueryMany("SELECT percent FROM standings WHERE account = $1 AND end_us > $2", args, func(i int, row store.Row) {
 			var percent int64
 			row.Scan(&percent)

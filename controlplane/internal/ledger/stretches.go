@@ -16,7 +16,7 @@ type change struct {
 // changes lists the period's start, and each moment in it at which the account or the policy changed.
 func (p *pricer) changes() []change {
 	times := []int64{p.StartUS}
-	for _, e := range slices.Concat(p.timeline.editions, p.book.policy.editions) {
+	for _, e := range slices.Concat(p.timeline.editions, p.txn.policy.editions) {
 		if p.StartUS < e.sinceUS && e.sinceUS < p.EndUS {
 			times = append(times, e.sinceUS)
 		}

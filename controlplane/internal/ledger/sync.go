@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/period"
 	"github.com/allotproxy/allot/shared/terms"
@@ -30,7 +31,7 @@ func (l *Ledger) Sync(ctx context.Context, request *edgev1.SyncRequest) (*edgev1
 		return nil, refuse(Invalid, "a call has %d lookups and %d batches, and the most are %d and %d",
 			len(request.Lookups), len(request.Batches), maxLookups, maxBatches)
 	}
-	if err := l.sight(ctx, request.Proxy, request.PolicyVersion); err != nil {
+	if err := l.hear(ctx, request.Proxy, request.PolicyVersion); err != nil {
 		return nil, err
 	}
 	callers, err := l.identify(ctx, request.Lookups)
@@ -47,10 +48,11 @@ func (l *Ledger) Sync(ctx context.Context, request *edgev1.SyncRequest) (*edgev1
 
 type batch struct {
 	*edgev1.Batch
+	owner         owner.ID
 	proxy         string
 	policyVersion int64
 	receipt       *edgev1.Receipt
-	entries       []entry
+	reports       []report
 	// account.Account and key are nil if they do not exist.
 	account Account
 	key     *edgev1.Key
@@ -60,8 +62,8 @@ type batch struct {
 	lendable bool
 }
 
-// entry is a report, and what the ledger makes of it.
-type entry struct {
+// report is a proxy's report, and what the ledger makes of it.
+type report struct {
 	*edgev1.Report
 	answer *edgev1.Lease
 	// limit is nil if the policy has no such limit of that kind, and capped is
@@ -78,32 +80,35 @@ type entry struct {
 
 	counter *counter
 	lease   *lease
-	novel   bool
+	isNew   bool
 }
 
-// booked is true for a report that goes through a lease row.
-func (e *entry) booked() bool { return !isRate(e.Kind) || len(e.Tallies) > 0 }
+// needsLeaseRow is true for a report that goes through a lease row.
+func (r *report) needsLeaseRow() bool { return !isRate(r.Kind) || len(r.Tallies) > 0 }
 
-func (b *batch) booked() bool {
-	return slices.ContainsFunc(b.entries, func(e entry) bool { return e.booked() })
+func (b *batch) needsLeaseRows() bool {
+	return slices.ContainsFunc(b.reports, func(r report) bool { return r.needsLeaseRow() })
 }
+
+// ownerOf gives whose counter a tally or a hold adds to besides the account's, from the key that it names.
+func (b *batch) ownerOf(key uint64) owner.ID { return cmp.Or(b.owner, owner.OfCaller(key).Carrier()) }
 
 func (b *batch) hasGauge() bool {
-	return slices.ContainsFunc(b.entries, func(e entry) bool { return e.Kind == edgev1.Kind_KIND_GAUGE })
+	return slices.ContainsFunc(b.reports, func(r report) bool { return r.Kind == edgev1.Kind_KIND_GAUGE })
 }
 
 func (l *Ledger) readBatches(request *edgev1.SyncRequest) (batches []*batch, receipts []*edgev1.Receipt) {
 	for _, sent := range request.Batches {
-		next := &batch{Batch: sent, proxy: request.Proxy.Id, policyVersion: request.PolicyVersion, receipt: &edgev1.Receipt{}}
-		for _, report := range sent.Reports {
-			tidy(report)
+		next := &batch{Batch: sent, owner: owner.ID(sent.Key).Carrier(), proxy: request.Proxy.Id, policyVersion: request.PolicyVersion, receipt: &edgev1.Receipt{}}
+		for _, given := range sent.Reports {
+			clamp(given)
 			answer := &edgev1.Lease{}
 			next.receipt.Leases = append(next.receipt.Leases, answer)
-			next.entries = append(next.entries, entry{Report: report, answer: answer})
+			next.reports = append(next.reports, report{Report: given, answer: answer})
 		}
 		receipts = append(receipts, next.receipt)
 		if err := checkAccountID(sent.Account); err != nil {
-			l.Logger.Warn("dropped a batch that names no possible account", "proxy", next.proxy, "error", err)
+			l.logger.Warn("dropped a batch that names no possible account", "proxy", next.proxy, "error", err)
 			next.receipt.Stale = true
 			continue
 		}
@@ -112,8 +117,8 @@ func (l *Ledger) readBatches(request *edgev1.SyncRequest) (batches []*batch, rec
 	return batches, receipts
 }
 
-// tidy brings a report into range. Nothing in one can be a credit.
-func tidy(report *edgev1.Report) {
+// clamp brings a report into range. Nothing in one can be a credit.
+func clamp(report *edgev1.Report) {
 	for _, figure := range []*int64{&report.Spent, &report.Keep, &report.Least, &report.Need, &report.Want, &report.Step} {
 		*figure = max(*figure, 0)
 	}
@@ -135,8 +140,8 @@ func (l *Ledger) settle(ctx context.Context, batches []*batch) error {
 	switch {
 	case len(batches) == 0:
 		return nil
-	case !slices.ContainsFunc(batches, (*batch).booked):
-		return l.read(ctx, func(b *book) error { b.checkBatches(batches); return nil })
+	case !slices.ContainsFunc(batches, (*batch).needsLeaseRows):
+		return l.read(ctx, func(t *txn) error { t.checkBatches(batches); return nil })
 	case slices.ContainsFunc(batches, (*batch).hasGauge):
 		if err := l.expireHolds(ctx); err != nil {
 			return err
@@ -144,20 +149,20 @@ func (l *Ledger) settle(ctx context.Context, batches []*batch) error {
 	}
 	shares := make([][]*batch, len(l.lanes))
 	for _, batch := range batches {
-		i := l.DB.WriterOf(batch.Account)
+		i := l.db.WriterOf(batch.Account)
 		shares[i] = append(shares[i], batch)
 	}
-	var rides errgroup.Group
+	var running errgroup.Group
 	for i, share := range shares {
 		switch len(share) {
 		case 0:
 		case len(batches):
-			return l.lanes[i].ride(ctx, share, l.commit)
+			return l.lanes[i].submit(ctx, share, l.commit)
 		default:
-			rides.Go(func() error { return l.lanes[i].ride(ctx, share, l.commit) })
+			running.Go(func() error { return l.lanes[i].submit(ctx, share, l.commit) })
 		}
 	}
-	return rides.Wait()
+	return running.Wait()
 }
 
 // commit settles batches, of any number of calls, in one transaction.
@@ -166,49 +171,49 @@ func (l *Ledger) commit(ctx context.Context, batches []*batch) error {
 	slices.SortStableFunc(batches, func(a, b *batch) int { return strings.Compare(a.Account, b.Account) })
 	var locked []string
 	for _, batch := range batches {
-		if batch.booked() {
+		if batch.needsLeaseRows() {
 			locked = append(locked, batch.Account)
 		}
 	}
-	return l.write(ctx, locked, func(b *book) error {
-		b.checkBatches(batches)
-		b.settle(&settlement{batches: batches, proxies: l.LiveProxies()})
+	return l.write(ctx, locked, func(t *txn) error {
+		t.checkBatches(batches)
+		t.settle(&settlement{batches: batches, proxies: l.fleet.Live()})
 		return nil
 	})
 }
 
 // checkBatches finds each batch's caller and each report's cap, as they are now.
-func (b *book) checkBatches(batches []*batch) {
+func (t *txn) checkBatches(batches []*batch) {
 	accountIDs := make([]string, len(batches))
 	var keyIDs []uint64
 	for i, batch := range batches {
 		accountIDs[i] = batch.Account
-		if batch.Key != 0 {
-			keyIDs = append(keyIDs, batch.Key)
+		if batch.owner.IsKey() {
+			keyIDs = append(keyIDs, batch.owner.Key())
 		}
 	}
-	accounts, keys := b.accounts(slices.Compact(accountIDs)), b.keys(keyIDs)
+	accounts, keys := t.accounts(slices.Compact(accountIDs)), t.keys(keyIDs)
 	for _, batch := range batches {
-		key := keys[batch.Key]
+		key := keys[batch.owner.Key()]
 		if key.Account == batch.Account {
 			batch.key = key.Key
 		}
 		batch.account = accounts[batch.Account]
-		latest := versions{batch.account.GetVersion(), b.policy.Version}
+		latest := versions{batch.account.GetVersion(), t.policy.Version}
 		if latest.account != batch.AccountVersion {
 			batch.receipt.Account = batch.account.Account
 		}
 		batch.known = versions{cmp.Or(max(batch.AccountVersion, 0), latest.account), cmp.Or(max(batch.policyVersion, 0), latest.policy)}.atMost(latest)
-		known := batch.account.Account != nil && (batch.Key == 0 || batch.key != nil)
-		batch.receipt.Stale = !known || batch.receipt.Account != nil || batch.policyVersion != b.policy.Version
+		known := batch.account.Account != nil && (batch.owner == owner.Account || batch.key != nil)
+		batch.receipt.Stale = !known || batch.receipt.Account != nil || batch.policyVersion != t.policy.Version
 		batch.lendable = !batch.receipt.Stale && !batch.account.Suspended && key.RevokedUS == 0
-		for i := range batch.entries {
-			e := &batch.entries[i]
-			if limit := b.policy.Limit(e.Limit); limit.GetKind() == e.Kind {
-				e.limit = limit
+		for i := range batch.reports {
+			r := &batch.reports[i]
+			if limit := t.policy.Limit(r.Limit); limit.GetKind() == r.Kind {
+				r.limit = limit
 			}
-			if known && e.limit != nil {
-				e.cap, e.capped = b.policy.Cap(e.limit, batch.account.Account, batch.key)
+			if known && r.limit != nil {
+				r.cap, r.capped = t.policy.Cap(r.limit, batch.account.Account, batch.key)
 			}
 		}
 	}

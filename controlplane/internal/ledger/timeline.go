@@ -55,16 +55,16 @@ type pastState struct {
 }
 
 // timelines reads the timeline of each of some accounts.
-func (b *book) timelines(ids []string) []timeline {
+func (t *txn) timelines(ids []string) []timeline {
 	found := make([]timeline, len(ids))
-	b.tx.QueryMany(`SELECT key_id, version, since_us, legacy, repriced_under, terms FROM past_terms WHERE account = $1
+	t.tx.QueryMany(`SELECT key_id, version, since_us, legacy, repriced_under, terms FROM past_terms WHERE account = $1
 		ORDER BY key_id <> 0, key_id, version`, eachOf(ids), func(i int, row store.Row) {
 		var state pastState
 		var e edition
 		row.Scan(&state.key, &state.version, &e.sinceUS, &e.legacy, &state.repricedUnder, &state.encoded)
-		t := &found[i]
-		if t.tx, t.states, e.version = b.tx, append(t.states, state), state.version; state.key == 0 {
-			t.editions = append(t.editions, e)
+		one := &found[i]
+		if one.tx, one.states, e.version = t.tx, append(one.states, state), state.version; state.key == 0 {
+			one.editions = append(one.editions, e)
 		}
 	})
 	return found
@@ -107,25 +107,25 @@ func (t *timeline) repricing(fromUS, untilUS int64) (latest versions) {
 	return latest
 }
 
-// pastPolicy loads an earlier policy, once for each book.
-func (b *book) pastPolicy(version int64) *Policy {
-	if version == b.policy.Version {
-		return b.policy
+// pastPolicy loads an earlier policy, once for each txn.
+func (t *txn) pastPolicy(version int64) *Policy {
+	if version == t.policy.Version {
+		return t.policy
 	}
-	past, added := b.pastPolicies.at(version)
+	past, added := t.pastPolicies.at(version)
 	if added {
-		*past = *decodePolicy(b.tx, version)
-		past.names = b.policy.names
+		*past = *decodePolicy(t.tx, version)
+		past.names = t.policy.names
 	}
 	return past
 }
 
 // lastPolicyWith goes back from a version of the policy, as far as a time, until
 // one has a quota. So what was used of a quota is priced even after it has left.
-func (b *book) lastPolicyWith(quota uint64, version, sinceUS int64) *Policy {
-	policy := b.pastPolicy(version)
-	for policy.quota(quota) == nil && policy.Version > 1 && policy.publishedUS >= sinceUS && b.tx.Err() == nil {
-		policy = b.pastPolicy(policy.Version - 1)
+func (t *txn) lastPolicyWith(quota uint64, version, sinceUS int64) *Policy {
+	policy := t.pastPolicy(version)
+	for policy.quota(quota) == nil && policy.Version > 1 && policy.publishedUS >= sinceUS && t.tx.Err() == nil {
+		policy = t.pastPolicy(policy.Version - 1)
 	}
 	return policy
 }

@@ -44,8 +44,8 @@ type KeptOverride struct {
 // UpdateAccount changes an account now. The open periods keep their usage, and
 // unless the edit reprices them, what is owed for it.
 func (l *Ledger) UpdateAccount(ctx context.Context, actor, id string, edit AccountEdit) (account Account, err error) {
-	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
-		account, err = b.update(actor, id, edit, b.nowUS)
+	err = l.writeTerms(ctx, []string{id}, func(t *txn) error {
+		account, err = t.update(actor, id, edit, t.nowUS)
 		return err
 	})
 	return account, err
@@ -54,15 +54,15 @@ func (l *Ledger) UpdateAccount(ctx context.Context, actor, id string, edit Accou
 // SubmitUpdate is UpdateAccount with its effect, and with the choice to schedule the edit or only try it.
 func (l *Ledger) SubmitUpdate(ctx context.Context, actor, id string, edit AccountEdit, options UpdateOptions) (result UpdateResult, err error) {
 	later := options.AtUS != nil || options.AtPeriodEnd
-	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
-		atUS := b.nowUS
+	err = l.writeTerms(ctx, []string{id}, func(t *txn) error {
+		atUS := t.nowUS
 		if later {
-			if result.Scheduled, err = b.newScheduledChange(actor, id, edit, options); err != nil {
+			if result.Scheduled, err = t.newScheduledChange(actor, id, edit, options); err != nil {
 				return err
 			}
 			atUS = result.Scheduled.AtUS
 		}
-		if err := b.updateWithEffect(&result, actor, id, edit, atUS); err != nil || !later && !options.DryRun {
+		if err := t.updateWithEffect(&result, actor, id, edit, atUS); err != nil || !later && !options.DryRun {
 			return err
 		}
 		return errDryRun
@@ -73,45 +73,45 @@ func (l *Ledger) SubmitUpdate(ctx context.Context, actor, id string, edit Accoun
 	if options.DryRun {
 		return result, nil
 	}
-	return result, l.writeTerms(ctx, []string{id}, func(b *book) error {
-		result.Account, result.Scheduled, err = b.schedule(actor, id, edit, options)
+	return result, l.writeTerms(ctx, []string{id}, func(t *txn) error {
+		result.Account, result.Scheduled, err = t.schedule(actor, id, edit, options)
 		return err
 	})
 }
 
 // updateWithEffect makes an edit as if the time had come, after the changes that are due before it.
-func (b *book) updateWithEffect(result *UpdateResult, actor, id string, edit AccountEdit, atUS int64) error {
-	if _, err := b.account(id); err != nil {
+func (t *txn) updateWithEffect(result *UpdateResult, actor, id string, edit AccountEdit, atUS int64) error {
+	if _, err := t.account(id); err != nil {
 		return err
 	}
-	open := b.openPeriods(id)
+	open := t.openPeriods(id)
 	usage := func() (u Usage) {
-		b.nested(atUS, func(b *book) { u = b.usage(b.accounts([]string{id})[id], open) })
+		t.nested(atUS, func(t *txn) { u = t.usage(t.accounts([]string{id})[id], open) })
 		return u
 	}
-	b.makeDueChanges([]string{id}, atUS)
+	t.makeDueChanges([]string{id}, atUS)
 	result.Before = usage()
 	var err error
-	if b.nested(atUS, func(b *book) { result.Account, err = b.update(actor, id, edit, atUS) }); err != nil {
+	if t.nested(atUS, func(t *txn) { result.Account, err = t.update(actor, id, edit, atUS) }); err != nil {
 		return err
 	}
 	if result.After = usage(); result.Account.Plan != result.Before.Account.Plan {
-		result.Kept = b.keptOverrides(result.Account, edit)
+		result.Kept = t.keptOverrides(result.Account, edit)
 	}
 	return nil
 }
 
-func (b *book) keptOverrides(account Account, edit AccountEdit) (kept []KeptOverride) {
+func (t *txn) keptOverrides(account Account, edit AccountEdit) (kept []KeptOverride) {
 	add := func(key uint64, overrides []*edgev1.Override) {
-		for _, limit := range b.policy.Limits {
+		for _, limit := range t.policy.Limits {
 			i := slices.IndexFunc(overrides, func(o *edgev1.Override) bool { return o.Limit == limit.Id })
 			if _, justSet := edit.Set[limit.Name]; i >= 0 && !perIP(limit) && (key != 0 || !justSet) {
-				kept = append(kept, KeptOverride{limit.Name, key, amount.Amount(overrides[i].Max), amount.Amount(b.policy.Terms(account.Plan, limit).Max)})
+				kept = append(kept, KeptOverride{limit.Name, key, amount.Amount(overrides[i].Max), amount.Amount(t.policy.Terms(account.Plan, limit).Max)})
 			}
 		}
 	}
 	add(0, account.Overrides)
-	for _, key := range b.keysOf(account.Id) {
+	for _, key := range t.keysOf(account.Id) {
 		if key.RevokedUS == 0 {
 			add(key.Id, key.Overrides)
 		}
@@ -120,13 +120,13 @@ func (b *book) keptOverrides(account Account, edit AccountEdit) (kept []KeptOver
 }
 
 // update makes an edit that counts from a time, which is not in the future. If it fails, nothing has changed.
-func (b *book) update(actor, id string, edit AccountEdit, sinceUS int64) (Account, error) {
-	old, err := b.account(id)
+func (t *txn) update(actor, id string, edit AccountEdit, sinceUS int64) (Account, error) {
+	old, err := t.account(id)
 	if err != nil {
 		return Account{}, err
 	}
 	account := old.clone()
-	if err := b.policy.editAccount(&account, edit); err != nil {
+	if err := t.policy.editAccount(&account, edit); err != nil {
 		return Account{}, err
 	}
 	action := "account.update"
@@ -137,7 +137,7 @@ func (b *book) update(actor, id string, edit AccountEdit, sinceUS int64) (Accoun
 	default:
 		action = "account.resume"
 	}
-	return b.replaceAccount(actor, action, old, revision{account, sinceUS, edit.Reprice}), nil
+	return t.replaceAccount(actor, action, old, revision{account, sinceUS, edit.Reprice}), nil
 }
 
 // RenewAccount moves the anchor to now, and starts every period there at zero. It
@@ -146,51 +146,51 @@ func (l *Ledger) RenewAccount(ctx context.Context, actor, id, idempotencyKey str
 	if err := checkText("the idempotency key", idempotencyKey, maxNameBytes); err != nil {
 		return Account{}, false, err
 	}
-	err = l.writeTerms(ctx, []string{id}, func(b *book) error {
-		if account, err = b.account(id); err != nil {
+	err = l.writeTerms(ctx, []string{id}, func(t *txn) error {
+		if account, err = t.account(id); err != nil {
 			return err
 		}
 		if once := (Adjustment{Account: id, IdempotencyKey: idempotencyKey}); idempotencyKey != "" {
-			if repeated, err = b.repeats(renewalKind, once); repeated || err != nil {
+			if repeated, err = t.repeats(renewalKind, once); repeated || err != nil {
 				return err
 			}
-			b.saveAdjustment(actor, renewalKind, once, counterID{}, versions{})
+			t.saveAdjustment(actor, renewalKind, once, counterID{}, versions{})
 		}
 		// A counter is named by its start, so the new ones must start later than the old.
-		renewedUS := max(b.nowUS, account.RenewedUs+1)
-		for _, limit := range b.policy.Limits {
-			renewedUS = max(renewedUS, b.openPeriod(limit, account).StartUS+1)
+		renewedUS := max(t.nowUS, account.RenewedUs+1)
+		for _, limit := range t.policy.Limits {
+			renewedUS = max(renewedUS, t.openPeriod(limit, account).StartUS+1)
 		}
 		renewed := account.clone()
 		renewed.AnchorUs, renewed.RenewedUs = renewedUS, renewedUS
-		account = b.replaceAccount(actor, "account.renew", account, revision{Account: renewed, sinceUS: b.nowUS})
+		account = t.replaceAccount(actor, "account.renew", account, revision{Account: renewed, sinceUS: t.nowUS})
 		return nil
 	})
 	if err != nil {
 		return Account{}, false, err
 	}
 	// A change that waited for the period's end is now due, and the caller should see its result.
-	err = l.write(ctx, []string{id}, func(b *book) error {
-		account, err = b.account(id)
+	err = l.write(ctx, []string{id}, func(t *txn) error {
+		account, err = t.account(id)
 		return err
 	})
 	return account, repeated, err
 }
 
 // replaceAccount saves, audits and announces an edited account, if it differs from the old one.
-func (b *book) replaceAccount(actor, action string, old Account, next revision) Account {
-	after := b.policy.accountFacts(next.Account)
+func (t *txn) replaceAccount(actor, action string, old Account, next revision) Account {
+	after := t.policy.accountFacts(next.Account)
 	after.note("open periods", "repriced", next.reprice)
-	detail := describe(b.policy.accountFacts(old), after)
+	detail := describe(t.policy.accountFacts(old), after)
 	if detail == "" {
 		return old
 	}
-	b.audit(actor, action, old.Id, detail)
-	moved := b.policy.noteAnchor(old, &next.Account, next.sinceUS)
-	b.saveRevision(next, 0)
+	t.audit(actor, action, old.Id, detail)
+	moved := t.policy.noteAnchor(old, &next.Account, next.sinceUS)
+	t.saveRevision(next, 0)
 	if moved {
-		b.moveEnds([]string{old.Id}, true)
+		t.moveEnds([]string{old.Id}, true)
 	}
-	b.remeasure(next.Account)
+	t.remeasure(next.Account)
 	return next.Account
 }

@@ -25,12 +25,12 @@ const (
 	pruneChanges  = 100_000
 )
 
-// Upkeep does what falls due with time: it stores signs of life, ends holds that
+// Upkeep does what falls due with time: it stores heartbeats, ends holds that
 // have timed out and releases silent proxies. Call it a few times a second. A
 // proxy's silence does not count across a failure or a gap of over ten seconds.
 func (l *Ledger) Upkeep(ctx context.Context) error {
-	err := errors.Join(l.flushSightings(ctx), l.expireHolds(ctx))
-	if l.presence.note(l.nowUS(), err == nil); l.presence.up(l.nowUS()) {
+	err := errors.Join(l.fleet.Flush(ctx), l.expireHolds(ctx))
+	if l.fleet.NoteUpkeep(err == nil); l.fleet.Listening() {
 		err = l.releaseSilent(ctx)
 	}
 	return err
@@ -54,7 +54,7 @@ func (l *Ledger) Sweep(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if nowUS-s.prunedUS >= pruneEveryUS {
-		if err := l.DB.Write(ctx, func(tx *store.Tx) error { feed.Prune(tx, nowUS-keepFeedUS, pruneChanges); return nil }); err != nil {
+		if err := l.db.Write(ctx, func(tx *store.Tx) error { feed.Prune(tx, nowUS-keepFeedUS, pruneChanges); return nil }); err != nil {
 			return err
 		}
 		s.prunedUS = nowUS
@@ -63,19 +63,19 @@ func (l *Ledger) Sweep(ctx context.Context) error {
 		s.policyVersion, s.remeasure, s.after, s.dueUS = version, true, "", 0
 	}
 	// What looks old just after a start or a jump of the clock may not be.
-	if nowUS < s.dueUS || (!s.remeasure && !l.presence.up(nowUS)) {
+	if nowUS < s.dueUS || (!s.remeasure && !l.fleet.Listening()) {
 		return nil
 	}
 	var accounts []string
-	err := l.DB.Read(ctx, func(tx *store.Tx) error {
+	err := l.db.Read(ctx, func(tx *store.Tx) error {
 		accounts = texts(tx, "SELECT DISTINCT account FROM counters WHERE account > $1 ORDER BY account LIMIT $2", s.after, sweepAccounts)
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	last, up := len(accounts) < sweepAccounts, l.presence.up(nowUS)
-	if err := l.write(ctx, accounts, func(b *book) error { b.sweep(accounts, s.remeasure, last, up); return nil }); err != nil {
+	last, up := len(accounts) < sweepAccounts, l.fleet.Listening()
+	if err := l.write(ctx, accounts, func(t *txn) error { t.sweep(accounts, s.remeasure, last, up); return nil }); err != nil {
 		return err
 	}
 	if last {
@@ -86,21 +86,21 @@ func (l *Ledger) Sweep(ctx context.Context) error {
 	return nil
 }
 
-func (b *book) sweep(ids []string, remeasure, last, up bool) {
+func (t *txn) sweep(ids []string, remeasure, last, up bool) {
 	if remeasure {
-		b.moveEnds(ids, false)
-		accounts := b.accounts(ids)
+		t.moveEnds(ids, false)
+		accounts := t.accounts(ids)
 		for _, id := range ids {
 			if account, exists := accounts[id]; exists {
-				b.remeasure(account)
+				t.remeasure(account)
 			}
 		}
 	}
 	if len(ids) > 0 {
-		b.rollUp(ids)
-		b.pruneLeases(ids, up)
+		t.rollUp(ids)
+		t.pruneLeases(ids, up)
 	}
 	if last {
-		b.tx.Exec("DELETE FROM proxies WHERE seen_us < $1 AND NOT EXISTS (SELECT 1 FROM leases WHERE proxy = proxies.id)", b.nowUS-keepProxiesUS)
+		t.tx.Exec("DELETE FROM proxies WHERE seen_us < $1 AND NOT EXISTS (SELECT 1 FROM leases WHERE proxy = proxies.id)", t.nowUS-keepProxiesUS)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
@@ -51,10 +52,10 @@ func (l *Ledger) Usage(ctx context.Context, id string) (usage Usage, err error) 
 	if err := l.expireHolds(ctx); err != nil {
 		return Usage{}, err
 	}
-	err = l.read(ctx, func(b *book) error {
-		account, err := b.account(id)
+	err = l.read(ctx, func(t *txn) error {
+		account, err := t.account(id)
 		if err == nil {
-			usage = b.usage(account, b.openPeriods(id))
+			usage = t.usage(account, t.openPeriods(id))
 		}
 		return err
 	})
@@ -66,10 +67,10 @@ func (l *Ledger) Usage(ctx context.Context, id string) (usage Usage, err error) 
 }
 
 // openPeriods names the account's counters of the periods that have been used and have not ended.
-func (b *book) openPeriods(account string) (open []counterID) {
-	unbilled, _ := b.unbilled([]string{account}, false)
+func (t *txn) openPeriods(account string) (open []counterID) {
+	unbilled, _ := t.unbilled([]string{account}, false)
 	for _, p := range unbilled {
-		if p.EndUS > b.nowUS {
+		if p.EndUS > t.nowUS {
 			open = append(open, p.total())
 		}
 	}
@@ -77,9 +78,9 @@ func (b *book) openPeriods(account string) (open []counterID) {
 }
 
 // usage reads an account's meters, and what it owes for some periods.
-func (b *book) usage(account Account, owing []counterID) Usage {
-	usage := Usage{Account: account, Policy: b.policy, Meters: b.meters(account)}
-	var periods table[counterID, QuotaPeriod]
+func (t *txn) usage(account Account, owing []counterID) Usage {
+	usage := Usage{Account: account, Policy: t.policy, Meters: t.meters(account)}
+	var periods orderedMap[counterID, QuotaPeriod]
 	add := func(p QuotaPeriod) {
 		if slot, added := periods.at(p.total()); added {
 			*slot = p
@@ -90,7 +91,7 @@ func (b *book) usage(account Account, owing []counterID) Usage {
 			add(QuotaPeriod{account.Id, m.Limit.Id, m.Period})
 		}
 	}
-	unbilled, _ := b.unbilled([]string{account.Id}, false)
+	unbilled, _ := t.unbilled([]string{account.Id}, false)
 	for _, p := range unbilled {
 		if slices.Contains(owing, p.total()) {
 			add(p)
@@ -101,7 +102,7 @@ func (b *book) usage(account Account, owing []counterID) Usage {
 		list[i] = *p
 	}
 	var owed []balance.Line
-	for i, valued := range b.value(list) {
+	for i, valued := range t.value(list) {
 		if slices.Contains(owing, periods.keys[i]) {
 			owed = append(owed, valued.Lines...)
 		}
@@ -123,7 +124,7 @@ func (u *Usage) showValue(p QuotaPeriod, valued balance.Valuation) {
 		}
 	}
 	for i := range u.Meters {
-		if m := &u.Meters[i]; m.counter.withKey(0) == p.total() {
+		if m := &u.Meters[i]; m.counter.total() == p.total() {
 			m.Owed, m.Overage = balance.Owed(lines[m.Key])
 			m.Internal = valued.Internal[m.Key]
 		}
@@ -131,31 +132,31 @@ func (u *Usage) showValue(p QuotaPeriod, valued balance.Valuation) {
 }
 
 // meters loads an account's current counters. A revoked key's is left out once it is empty.
-func (b *book) meters(account Account) (meters []Meter) {
-	keys := b.keysOf(account.Id)
+func (t *txn) meters(account Account) (meters []Meter) {
+	keys := t.keysOf(account.Id)
 	keyless := !slices.ContainsFunc(keys, func(key Key) bool { return key.RevokedUS == 0 })
-	for _, limit := range b.policy.Limits {
+	for _, limit := range t.policy.Limits {
 		if perIP(limit) {
 			continue
 		}
-		total, open := b.currentCounter(limit, account, 0)
+		total, open := t.currentCounter(limit, account, owner.Account)
 		add := func(key Key) {
-			if bound, ok := b.policy.Cap(limit, account.Account, key.Key); ok {
+			if bound, ok := t.policy.Cap(limit, account.Account, key.Key); ok {
 				meters = append(meters, Meter{
 					Limit: limit, Key: key.GetId(), Balance: balance.Balance{Cap: bound}, Period: open, Unknown: isRate(limit.Kind),
-					Price:   balance.PriceOf(bound, b.policy.Terms(account.Plan, limit).Overage),
-					counter: b.counter(total.withKey(key.GetId())), revoked: key.RevokedUS != 0,
+					Price:   balance.PriceOf(bound, t.policy.Terms(account.Plan, limit).Overage),
+					counter: t.counter(total.of(owner.ID(key.GetId()))), revoked: key.RevokedUS != 0,
 				})
 			}
 		}
-		if keyless || b.policy.capsAccount(limit, account.Account) {
+		if keyless || t.policy.capsAccount(limit, account.Account) {
 			add(Key{})
 		}
 		for _, key := range keys {
 			add(key)
 		}
 	}
-	b.load()
+	t.load()
 	for i := range meters {
 		meters[i].fill()
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/period"
 	"github.com/allotproxy/allot/shared/terms"
@@ -24,56 +25,56 @@ type Valuer struct {
 	// Unbilled are the periods that are open, or have changed since they were billed.
 	Unbilled []QuotaPeriod
 
-	book *book
+	txn *txn
 }
 
 // ReadBills runs work on a snapshot of some accounts.
 func (l *Ledger) ReadBills(ctx context.Context, accounts []string, work func(*Valuer)) error {
-	return l.read(ctx, func(b *book) error {
-		unbilled, _ := b.unbilled(accounts, false)
-		work(&Valuer{b.tx, unbilled, b})
+	return l.read(ctx, func(t *txn) error {
+		unbilled, _ := t.unbilled(accounts, false)
+		work(&Valuer{t.tx, unbilled, t})
 		return nil
 	})
 }
 
 // WriteBills runs work with some accounts locked, so that their usage stands still.
 func (l *Ledger) WriteBills(ctx context.Context, accounts []string, work func(*Valuer)) error {
-	return l.write(ctx, accounts, func(b *book) error {
-		unbilled, moved := b.unbilled(accounts, false)
-		b.saveEnds(moved)
-		work(&Valuer{b.tx, unbilled, b})
+	return l.write(ctx, accounts, func(t *txn) error {
+		unbilled, moved := t.unbilled(accounts, false)
+		t.saveEnds(moved)
+		work(&Valuer{t.tx, unbilled, t})
 		return nil
 	})
 }
 
 // Value prices some periods.
-func (v *Valuer) Value(periods []QuotaPeriod) []Valuation { return v.book.value(periods) }
+func (v *Valuer) Value(periods []QuotaPeriod) []Valuation { return v.txn.value(periods) }
 
 // Name gives the name of a limit of this or any earlier policy.
-func (v *Valuer) Name(limit uint64) string { return v.book.policy.Name(limit) }
+func (v *Valuer) Name(limit uint64) string { return v.txn.policy.Name(limit) }
 
 // PeriodAt gives an account's period of a quota at a time. It reports false if
 // the quota has left the policy, or no longer resets.
 func (v *Valuer) PeriodAt(account string, limit uint64, atUS int64) (_ period.Period, ok bool) {
-	periods := v.book.policy.calendar(limit, v.book.accounts([]string{account})[account])
-	if periods == nil || v.book.policy.quota(limit) == nil {
+	periods := v.txn.policy.calendar(limit, v.txn.accounts([]string{account})[account])
+	if periods == nil || v.txn.policy.quota(limit) == nil {
 		return forever, false
 	}
 	found := periods.At(atUS)
 	return found, found != forever
 }
 
-func (b *book) value(periods []QuotaPeriod) []Valuation {
+func (t *txn) value(periods []QuotaPeriod) []Valuation {
 	ids, accounts := make([]counterID, len(periods)), make([]string, len(periods))
 	for i, p := range periods {
 		ids[i], accounts[i] = p.total(), p.Account
 	}
 	slices.Sort(accounts)
 	accounts = slices.Compact(accounts)
-	timelines, valued := b.timelines(accounts), make([]Valuation, len(periods))
-	for i, used := range b.loadParts(ids) {
+	timelines, valued := t.timelines(accounts), make([]Valuation, len(periods))
+	for i, used := range t.loadParts(ids) {
 		at, _ := slices.BinarySearch(accounts, periods[i].Account)
-		valued[i] = b.newPricer(periods[i], &timelines[at]).value(used.sorted())
+		valued[i] = t.newPricer(periods[i], &timelines[at]).value(used.sorted())
 	}
 	return valued
 }
@@ -81,24 +82,24 @@ func (b *book) value(periods []QuotaPeriod) []Valuation {
 // pricer finds the terms of each part of one period.
 type pricer struct {
 	QuotaPeriod
-	book     *book
+	txn      *txn
 	timeline *timeline
 	// last are the versions in force at the period's end, and floor those of a reprice.
 	last, floor    versions
 	hasLegacyUsage bool
 }
 
-func (b *book) newPricer(p QuotaPeriod, t *timeline) *pricer {
-	made := &pricer{QuotaPeriod: p, book: b, timeline: t}
+func (t *txn) newPricer(p QuotaPeriod, history *timeline) *pricer {
+	made := &pricer{QuotaPeriod: p, txn: t, timeline: history}
 	made.last = made.before(p.EndUS)
-	if floor := t.repricing(p.StartUS, p.EndUS); floor.policy != 0 && b.pastPolicy(floor.policy).quota(p.Limit) != nil {
+	if floor := history.repricing(p.StartUS, p.EndUS); floor.policy != 0 && t.pastPolicy(floor.policy).quota(p.Limit) != nil {
 		made.floor = floor
 	}
 	return made
 }
 
 func (p *pricer) before(atUS int64) versions {
-	return versions{p.timeline.editions.before(atUS), p.book.policy.editions.before(atUS)}
+	return versions{p.timeline.editions.before(atUS), p.txn.policy.editions.before(atUS)}
 }
 
 func (p *pricer) value(parts []part) Valuation {
@@ -136,7 +137,7 @@ func (p *pricer) pricedUnder(parts []part) versions {
 
 func (p *pricer) applicable(under versions) versions {
 	under = under.atLeast(p.floor)
-	under.policy = p.book.lastPolicyWith(p.Limit, under.policy, p.StartUS).Version
+	under.policy = p.txn.lastPolicyWith(p.Limit, under.policy, p.StartUS).Version
 	return under
 }
 
@@ -144,11 +145,11 @@ func (p *pricer) applicable(under versions) versions {
 // ones at its end, or from just before a policy gave its quota other periods.
 func (p *pricer) legacyVersions() versions {
 	before := func(atUS int64) versions {
-		return versions{p.timeline.editions.legacyBefore(atUS), p.book.policy.editions.legacyBefore(atUS)}
+		return versions{p.timeline.editions.legacyBefore(atUS), p.txn.policy.editions.legacyBefore(atUS)}
 	}
 	for untilUS := p.EndUS; untilUS > p.StartUS; {
 		under := before(untilUS)
-		policy, account := p.book.pastPolicy(under.policy), p.timeline.account(under.account)
+		policy, account := p.txn.pastPolicy(under.policy), p.timeline.account(under.account)
 		quota := policy.quota(p.Limit)
 		if quota == nil || policy.publishedUS >= untilUS {
 			break
@@ -165,15 +166,15 @@ func (p *pricer) legacyVersions() versions {
 func (p *pricer) step(under versions, parts []part) balance.Step {
 	step := balance.Step{Terms: p.terms(under, 0)}
 	for _, each := range parts {
-		if each.key == 0 {
+		if each.owner == owner.Account {
 			step.Account = each.Figures
 			continue
 		}
-		key := balance.KeyStep{ID: each.key, Figures: each.Figures}
+		key := balance.KeyStep{ID: each.owner.Key(), Figures: each.Figures}
 		if step.Terms.PerKey {
-			key.Terms = p.terms(under, each.key)
+			key.Terms = p.terms(under, key.ID)
 		}
-		key.IsInternal = each.Corrected != 0 && p.timeline.key(each.key, under.account).GetInternal()
+		key.IsInternal = each.Corrected != 0 && p.timeline.key(key.ID, under.account).GetInternal()
 		step.Keys = append(step.Keys, key)
 	}
 	return step
@@ -182,7 +183,7 @@ func (p *pricer) step(under versions, parts []part) balance.Step {
 // terms are those of the account, or of one of its keys. A quota that the policy
 // lacks, or an account that a restore has lost, includes nothing and has no price.
 func (p *pricer) terms(under versions, key uint64) balance.Terms {
-	policy, account := p.book.pastPolicy(under.policy), p.timeline.account(under.account)
+	policy, account := p.txn.pastPolicy(under.policy), p.timeline.account(under.account)
 	quota := policy.quota(p.Limit)
 	if quota == nil || account == nil {
 		return balance.Terms{Plan: account.GetPlan()}

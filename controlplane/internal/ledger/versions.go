@@ -6,6 +6,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
@@ -29,7 +30,7 @@ func (v versions) atMost(ceiling versions) versions {
 // partID names what the account's counter of a period, or one key's, gained under some versions.
 type partID struct {
 	versions
-	key uint64
+	owner owner.ID
 }
 
 type part struct {
@@ -39,19 +40,19 @@ type part struct {
 
 // attribute notes the versions under which a counter of a quota's period has just
 // gained some figures. total is the account's counter of that period.
-func (total *counter) attribute(key uint64, under versions, gained balance.Figures) {
+func (total *counter) attribute(to owner.ID, under versions, gained balance.Figures) {
 	if total.kind == edgev1.Kind_KIND_QUOTA && gained != (balance.Figures{}) {
-		total.gains = append(total.gains, part{partID{under, key}, gained})
+		total.gains = append(total.gains, part{partID{under, to}, gained})
 	}
 }
 
 // saveParts runs before the counters are saved. What a period gains under its
 // latest versions needs no row, since it is the counters less their rows. So
 // there is work to do only when the versions move on, or a report is late.
-func (b *book) saveParts() {
+func (t *txn) saveParts() {
 	var totals []*counter
 	var ids []counterID
-	for _, c := range b.counters.values {
+	for _, c := range t.counters.values {
 		// A quota that never resets is never billed.
 		if len(c.gains) == 0 || c.endUS == neverUS {
 			continue
@@ -67,7 +68,7 @@ func (b *book) saveParts() {
 		}
 	}
 	var rows []store.Args
-	for i, stored := range b.loadParts(ids) {
+	for i, stored := range t.loadParts(ids) {
 		c := totals[i]
 		changed := map[partID]bool{}
 		for _, gain := range c.gains {
@@ -76,18 +77,20 @@ func (b *book) saveParts() {
 		}
 		for _, p := range stored.sorted() {
 			if p.versions != c.versions && (changed[p.partID] || p.versions == c.stored.versions) {
-				rows = append(rows, store.Args{c.account, c.limit, c.startUS, p.account, p.policy, p.key, p.Used, p.Internal, p.Corrected, p.Granted})
+				rows = append(rows, store.Args{c.account, c.limit, c.startUS, p.account, p.policy, p.owner, p.Used, p.Internal, p.Corrected, p.Granted})
 			}
 		}
 	}
-	b.tx.ExecMany(`INSERT INTO usage_by_version (account, limit_id, start_us, account_version, policy_version, key_id, used, internal, corrected, granted)
+	t.tx.ExecMany(`INSERT INTO usage_by_version (account, limit_id, start_us, account_version, policy_version, key_id, used, internal, corrected, granted)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
 		ON CONFLICT (account, limit_id, start_us, account_version, policy_version, key_id) DO UPDATE SET
 			used = excluded.used, internal = excluded.internal, corrected = excluded.corrected, granted = excluded.granted`, rows)
 }
 
 // parts are all that a period's counters have added up, by versions and key.
-type parts struct{ table[partID, balance.Figures] }
+type parts struct {
+	orderedMap[partID, balance.Figures]
+}
 
 func (p *parts) add(id partID, more balance.Figures) {
 	figures, _ := p.at(id)
@@ -100,12 +103,12 @@ func (p *parts) sorted() []part {
 	for i, id := range p.keys {
 		list[i] = part{id, *p.values[i]}
 	}
-	slices.SortFunc(list, func(a, b part) int { return cmp.Or(a.compare(b.versions), cmp.Compare(a.key, b.key)) })
+	slices.SortFunc(list, func(a, b part) int { return cmp.Or(a.compare(b.versions), cmp.Compare(a.owner, b.owner)) })
 	return list
 }
 
 // loadParts reads the periods that some accounts' counters belong to, as they are stored.
-func (b *book) loadParts(totals []counterID) []parts {
+func (t *txn) loadParts(totals []counterID) []parts {
 	periods, counters := make([]store.Args, len(totals)), make([]store.Args, len(totals))
 	for i, id := range totals {
 		periods[i], counters[i] = store.Args{id.account, id.limit, id.startUS}, store.Args{id.account, id.limit, id.startUS, int64(id.kind)}
@@ -113,27 +116,27 @@ func (b *book) loadParts(totals []counterID) []parts {
 	const columns = "SELECT account_version, policy_version, key_id, used, internal, corrected, granted FROM "
 	const ofPeriod = " WHERE account = $1 AND limit_id = $2 AND start_us = $3"
 	scan := func(row store.Row) (p part) {
-		row.Scan(&p.account, &p.policy, &p.key, &p.Used, &p.Internal, &p.Corrected, &p.Granted)
+		row.Scan(&p.account, &p.policy, &p.owner, &p.Used, &p.Internal, &p.Corrected, &p.Granted)
 		return p
 	}
 	earlier, whole, latest := make([][]part, len(totals)), make([][]part, len(totals)), make([]versions, len(totals))
-	b.tx.QueryMany(columns+"usage_by_version"+ofPeriod, periods, func(i int, row store.Row) { earlier[i] = append(earlier[i], scan(row)) })
-	b.tx.QueryMany(columns+"counters"+ofPeriod+" AND kind = $4", counters, func(i int, row store.Row) {
+	t.tx.QueryMany(columns+"usage_by_version"+ofPeriod, periods, func(i int, row store.Row) { earlier[i] = append(earlier[i], scan(row)) })
+	t.tx.QueryMany(columns+"counters"+ofPeriod+" AND kind = $4", counters, func(i int, row store.Row) {
 		p := scan(row)
-		if whole[i] = append(whole[i], p); p.key == 0 {
+		if whole[i] = append(whole[i], p); p.owner == owner.Account {
 			latest[i] = p.versions
 		}
 	})
 	found := make([]parts, len(totals))
 	for i := range found {
-		rest := map[uint64]balance.Figures{}
+		rest := map[owner.ID]balance.Figures{}
 		for _, p := range earlier[i] {
 			found[i].add(p.partID, p.Figures)
-			rest[p.key] = rest[p.key].Minus(p.Figures)
+			rest[p.owner] = rest[p.owner].Minus(p.Figures)
 		}
 		for _, p := range whole[i] {
-			if remainder := p.Plus(rest[p.key]); remainder != (balance.Figures{}) {
-				found[i].add(partID{latest[i], p.key}, remainder)
+			if remainder := p.Plus(rest[p.owner]); remainder != (balance.Figures{}) {
+				found[i].add(partID{latest[i], p.owner}, remainder)
 			}
 		}
 	}

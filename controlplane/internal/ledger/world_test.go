@@ -84,7 +84,7 @@ func (w *world) open() {
 }
 
 func (w *world) restart() {
-	w.ok(w.DB.Close())
+	w.ok(w.db.Close())
 	w.open()
 }
 
@@ -180,7 +180,7 @@ func (w *world) expect(of holder, limit string, used, lent int64) {
 
 // number reads the one value of a query.
 func (w *world) number(query string, args ...any) (n int64) {
-	w.ok(w.DB.Read(w.t.Context(), func(tx *store.Tx) error { tx.Get(query, args, &n); return nil }))
+	w.ok(w.db.Read(w.t.Context(), func(tx *store.Tx) error { tx.Get(query, args, &n); return nil }))
 	return n
 }
 
@@ -269,4 +269,10 @@ func (p *testProxy) holds(of holder, a ask, want int64) *edgev1.Lease {
 	lease := p.report(of, a)
 	same(p.w, p.id.Id+" holds", lease.Held, want*one)
 	return lease
+}
+
+// holder is an account, or one of its keys.
+type holder struct {
+	account string
+	key     uint64
 }

@@ -4,13 +4,11 @@ package policy
 
 import (
 	_ "embed" // For Starter.
-	"errors"
 	"strings"
 	"time"
 
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/pricing"
-	"github.com/allotproxy/allot/shared/render"
 )
 
 // Starter is a commented policy to begin from.
@@ -95,9 +93,7 @@ func (l *loader) checkAsProxy(root *node) {
 		l.fault(root, "the policy compiles to %d bytes, and the most is %d", size, maxCompiledBytes)
 		return
 	}
-	_, bookErr := pricing.NewBook(l.policy)
-	_, renderErr := render.New(l.policy)
-	if err := errors.Join(bookErr, renderErr); err != nil {
+	if _, err := admission.Compile(l.policy); err != nil {
 		l.fault(root, "%v", err)
 	}
 }

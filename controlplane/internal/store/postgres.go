@@ -38,7 +38,7 @@ type postgres struct {
 
 	claiming sync.Mutex
 	claimant *pgx.Conn
-	claimed  bool
+	locked   bool
 }
 
 func openPostgres(ctx context.Context, url string) (engine, error) {
@@ -96,7 +96,7 @@ func (p *postgres) transact(ctx context.Context, write bool, work func(session) 
 
 func (p *postgres) writers() int { return p.busyWriters }
 
-func (p *postgres) claim(ctx context.Context, exclusive bool) (bool, error) {
+func (p *postgres) lockReplica(ctx context.Context, exclusive bool) (bool, error) {
 	p.claiming.Lock()
 	defer p.claiming.Unlock()
 	if p.claimant == nil {
@@ -108,11 +108,11 @@ func (p *postgres) claim(ctx context.Context, exclusive bool) (bool, error) {
 	}
 	// The short wait lets the server notice that a killed predecessor is gone.
 	statement := fmt.Sprintf("SET lock_timeout = '250ms'; SELECT pg_advisory_lock%s(%d, %d)", sharing(!exclusive), lockSpace, claimLock)
-	if p.claimed {
+	if p.locked {
 		statement = "SELECT 1"
 	}
 	_, err := p.claimant.Exec(ctx, statement)
-	p.claimed = err == nil
+	p.locked = err == nil
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.Code == lockNotAvailable {
 		return false, nil
 	}
@@ -120,7 +120,7 @@ func (p *postgres) claim(ctx context.Context, exclusive bool) (bool, error) {
 		_ = p.claimant.Close(ctx)
 		p.claimant = nil
 	}
-	return p.claimed, err
+	return p.locked, err
 }
 
 func sharing(shared bool) string {
@@ -140,8 +140,8 @@ func (p *postgres) close() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), connectTimeout)
 	defer cancel()
-	// Closing does not wait for the server to free the claim, which a successor may
-	// want at once. If this fails, the claim still ends with the connection.
+	// Closing does not wait for the server to free the lock, which a successor may
+	// want at once. If this fails, the lock still ends with the connection.
 	_, _ = p.claimant.Exec(ctx, "SELECT pg_advisory_unlock_all()")
 	return p.claimant.Close(ctx)
 }

@@ -139,8 +139,8 @@ func (s *sqlite) transact(ctx context.Context, write bool, work func(session) er
 
 func (s *sqlite) writers() int { return 1 }
 
-// claim always succeeds: owning the file has excluded other processes.
-func (s *sqlite) claim(context.Context, bool) (bool, error) { return true, nil }
+// lockReplica always succeeds: owning the file has excluded other processes.
+func (s *sqlite) lockReplica(context.Context, bool) (bool, error) { return true, nil }
 
 func (s *sqlite) close() (err error) {
 	for _, pool := range []chan *sqliteConn{s.readers, s.writer} {

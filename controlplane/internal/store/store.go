@@ -20,7 +20,7 @@ var keywords = regexp.MustCompile(`^\s*(host|hostaddr|port|dbname|user|password|
 type engine interface {
 	// transact commits if work returns nil, and otherwise rolls back.
 	transact(ctx context.Context, write bool, work func(session) error) error
-	claim(ctx context.Context, exclusive bool) (bool, error)
+	lockReplica(ctx context.Context, exclusive bool) (bool, error)
 	writers() int
 	close() error
 }
@@ -100,10 +100,10 @@ func (db *DB) Writers() int { return db.engine.writers() }
 // WriterOf shares accounts out among Writers, so that no two need the same lock.
 func (db *DB) WriterOf(account string) int { return int(lockOf(account)) % db.Writers() }
 
-// Claim takes, or checks that it still has, a lock that lasts as long as this
-// process's connection. It is false if another replica's claim stands in the way.
-func (db *DB) Claim(ctx context.Context, exclusive bool) (bool, error) {
-	return db.engine.claim(ctx, exclusive)
+// LockReplica takes, or checks that it still has, a lock that lasts as long as this
+// process's connection. It is false if another replica's lock stands in the way.
+func (db *DB) LockReplica(ctx context.Context, exclusive bool) (bool, error) {
+	return db.engine.lockReplica(ctx, exclusive)
 }
 
 // Close waits for open transactions and closes the database.

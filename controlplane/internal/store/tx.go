@@ -5,13 +5,14 @@ import (
 	"hash/crc32"
 	"slices"
 
+	"github.com/allotproxy/allot/internal/owner"
 	"github.com/allotproxy/allot/shared/amount"
 )
 
 // Tx is a transaction. Its first failure is kept: later calls do nothing and
 // find nothing, and Read or Write rolls back and returns that failure.
 //
-// Values are int, int64, uint64, amount.Amount, bool, string or []byte. A
+// Values are int, int64, uint64, owner.ID, amount.Amount, bool, string or []byte. A
 // callback must not use the transaction while rows are being read.
 type Tx struct {
 	session     session
@@ -119,6 +120,8 @@ func (tx *Tx) prepare(rows ...Args) bool {
 			case int64, string, bool:
 			case uint64:
 				args[i] = int64(value)
+			case owner.ID:
+				args[i] = int64(value)
 			case amount.Amount:
 				args[i] = int64(value)
 			case int:
@@ -174,7 +177,7 @@ func assign(dest, value any) bool {
 
 func assignNumber(dest any, number int64) bool {
 	return set(dest, number) || set(dest, amount.Amount(number)) || set(dest, uint64(number)) ||
-		set(dest, int(number)) || set(dest, number != 0)
+		set(dest, owner.ID(number)) || set(dest, int(number)) || set(dest, number != 0)
 }
 
 func set[T any](dest any, value T) bool {

@@ -6,15 +6,16 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
-// book is one transaction's working copy. Work names the counters it needs,
+// txn is one transaction's working copy. Work names the counters it needs,
 // loads them together, changes them in memory, and they are saved together.
-type book struct {
+type txn struct {
 	tx       *store.Tx
 	nowUS    int64
 	policy   *Policy
@@ -24,45 +25,45 @@ type book struct {
 	nextDueUS int64
 	logger    *slog.Logger
 
-	pastPolicies table[int64, Policy]
+	pastPolicies orderedMap[int64, Policy]
 
-	counters table[counterID, counter]
+	counters orderedMap[counterID, counter]
 	loaded   int
-	unread   table[counterID, counterState]
-	holds    table[holdID, hold]
-	history  table[historyID, Totals]
+	unread   orderedMap[counterID, counterState]
+	holds    orderedMap[holdID, hold]
+	history  orderedMap[historyID, Totals]
 	alerts   []store.Args
 	changes  []*edgev1.Change
 }
 
-func (l *Ledger) openBook(tx *store.Tx) *book {
-	b := &book{tx: tx, nowUS: l.nowUS(), nextDueUS: neverUS, logger: l.Logger}
+func (l *Ledger) begin(tx *store.Tx) *txn {
+	t := &txn{tx: tx, nowUS: l.nowUS(), nextDueUS: neverUS, logger: l.logger}
 	var version, publishedUS int64
 	// Asked each time, so that no replica is ever behind.
 	tx.Get(`SELECT epoch, feed_head, policy_version, (SELECT published_us FROM policies WHERE version = policy_version),
-		(SELECT min(at_us) FROM scheduled_changes WHERE failure = '') FROM meta`, nil, &b.epoch, &b.feedHead, &version, &publishedUS, &b.nextDueUS)
-	b.policy = l.cachedPolicy(tx, version, publishedUS)
-	return b
+		(SELECT min(at_us) FROM scheduled_changes WHERE failure = '') FROM meta`, nil, &t.epoch, &t.feedHead, &version, &publishedUS, &t.nextDueUS)
+	t.policy = l.cachedPolicy(tx, version, publishedUS)
+	return t
 }
 
-// nested does some work in a book of its own, as of a time, and saves it. So what
-// follows reads its result from the database. This book must have no counters yet.
-func (b *book) nested(nowUS int64, work func(*book)) {
-	inner := &book{tx: b.tx, nowUS: nowUS, policy: b.policy, nextDueUS: b.nextDueUS, logger: b.logger, pastPolicies: b.pastPolicies}
+// nested does some work in a txn of its own, as of a time, and saves it. So what
+// follows reads its result from the database. This txn must have no counters yet.
+func (t *txn) nested(nowUS int64, work func(*txn)) {
+	inner := &txn{tx: t.tx, nowUS: nowUS, policy: t.policy, nextDueUS: t.nextDueUS, logger: t.logger, pastPolicies: t.pastPolicies}
 	work(inner)
 	inner.save()
-	b.changes, b.pastPolicies = append(b.changes, inner.changes...), inner.pastPolicies
+	t.changes, t.pastPolicies = append(t.changes, inner.changes...), inner.pastPolicies
 }
 
-// table is a map that keeps its order, so that nothing depends on a map's.
-type table[K comparable, V any] struct {
+// orderedMap is a map that keeps its order, so that nothing depends on a map's.
+type orderedMap[K comparable, V any] struct {
 	byKey  map[K]*V
 	keys   []K
 	values []*V
 }
 
 // at returns a key's value, adding the zero value if there is none.
-func (t *table[K, V]) at(key K) (value *V, added bool) {
+func (t *orderedMap[K, V]) at(key K) (value *V, added bool) {
 	if value = t.byKey[key]; value != nil {
 		return value, false
 	}
@@ -80,13 +81,17 @@ type counterID struct {
 	limit   uint64
 	kind    edgev1.Kind
 	startUS int64
-	key     uint64
+	owner   owner.ID
 }
 
-func (id counterID) withKey(key uint64) counterID {
-	id.key = key
+// of gives another owner's counter of the same limit and period.
+func (id counterID) of(other owner.ID) counterID {
+	id.owner = other.Carrier()
 	return id
 }
+
+// total gives the account's counter, which adds up those of all its owners.
+func (id counterID) total() counterID { return id.of(owner.Account) }
 
 func (id counterID) withStart(startUS int64) counterID {
 	id.startUS = startUS
@@ -129,7 +134,7 @@ type counter struct {
 	freed bool
 	// unlisted is true once its row in `standings` has been deleted.
 	unlisted bool
-	// gains are what this book has added to the period's counters, if this is the account's.
+	// gains are what this txn has added to the period's counters, if this is the account's.
 	gains []part
 }
 
@@ -149,12 +154,12 @@ func (c *counterState) under(bound terms.Cap) balance.Balance {
 func (c *counter) gain(total *counter, under versions, more balance.Figures) {
 	sum := c.figures().Plus(more)
 	c.Used, c.Internal, c.corrected, c.granted = sum.Used, sum.Internal, sum.Corrected, sum.Granted
-	total.attribute(c.key, under, more)
+	total.attribute(c.owner, under, more)
 }
 
 // counter names a counter. Its figures are there after the next load.
-func (b *book) counter(id counterID) *counter {
-	c, added := b.counters.at(id)
+func (t *txn) counter(id counterID) *counter {
+	c, added := t.counters.at(id)
 	if added {
 		c.counterID = id
 	}
@@ -162,23 +167,23 @@ func (b *book) counter(id counterID) *counter {
 }
 
 // currentCounter names an account's or key's counter of this moment.
-func (b *book) currentCounter(limit *edgev1.Limit, account Account, key uint64) (*counter, period.Period) {
-	current := b.openPeriod(limit, account)
-	return b.counter(counterID{account.Id, limit.Id, limit.Kind, current.StartUS, key}), current
+func (t *txn) currentCounter(limit *edgev1.Limit, account Account, of owner.ID) (*counter, period.Period) {
+	current := t.openPeriod(limit, account)
+	return t.counter(counterID{account.Id, limit.Id, limit.Kind, current.StartUS, of}), current
 }
 
 // load reads the counters that were named since the last load.
-func (b *book) load() {
-	pending := b.counters.values[b.loaded:]
-	b.loaded = len(b.counters.values)
+func (t *txn) load() {
+	pending := t.counters.values[t.loaded:]
+	t.loaded = len(t.counters.values)
 	ids := make([]store.Args, len(pending))
 	for i, c := range pending {
-		ids[i] = store.Args{c.account, c.limit, int64(c.kind), c.startUS, c.key}
+		ids[i] = store.Args{c.account, c.limit, int64(c.kind), c.startUS, c.owner}
 		if c.kind != edgev1.Kind_KIND_QUOTA {
 			c.endUS = neverUS
 		}
 	}
-	b.tx.QueryMany(`SELECT end_us, used, internal, corrected, granted, lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us,
+	t.tx.QueryMany(`SELECT end_us, used, internal, corrected, granted, lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us,
 		account_version, policy_version FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us = $4 AND key_id = $5`,
 		ids, func(i int, row store.Row) {
 			c := pending[i]
@@ -195,22 +200,22 @@ func (c *counter) changed() bool {
 	return c.kept || c.counterState != counterState{endUS: c.endUS}
 }
 
-func (b *book) publish(change *edgev1.Change) { b.changes = append(b.changes, change) }
+func (t *txn) publish(change *edgev1.Change) { t.changes = append(t.changes, change) }
 
 // save writes all that changed.
-func (b *book) save() {
-	b.saveParts()
+func (t *txn) save() {
+	t.saveParts()
 	var counters []store.Args
-	for _, c := range b.counters.values {
+	for _, c := range t.counters.values {
 		if !c.changed() {
 			continue
 		}
 		counters = append(counters, store.Args{
-			c.account, c.limit, int64(c.kind), c.startUS, c.key, c.endUS, c.Used, c.Internal, c.corrected, c.granted,
+			c.account, c.limit, int64(c.kind), c.startUS, c.owner, c.endUS, c.Used, c.Internal, c.corrected, c.granted,
 			c.lent, c.lentToKeys, c.Requests, c.ShadowRefusals, c.percent, c.recalledUS, c.versions.account, c.versions.policy,
 		})
 	}
-	b.tx.ExecMany(`INSERT INTO counters (account, limit_id, kind, start_us, key_id, end_us, used, internal, corrected, granted,
+	t.tx.ExecMany(`INSERT INTO counters (account, limit_id, kind, start_us, key_id, end_us, used, internal, corrected, granted,
 			lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us, account_version, policy_version)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)
 		ON CONFLICT (account, limit_id, kind, start_us, key_id) DO UPDATE SET end_us = excluded.end_us,
@@ -218,17 +223,17 @@ func (b *book) save() {
 			lent = excluded.lent, lent_to_keys = excluded.lent_to_keys, requests = excluded.requests,
 			shadow_refusals = excluded.shadow_refusals, percent = excluded.percent, recalled_us = excluded.recalled_us,
 			account_version = excluded.account_version, policy_version = excluded.policy_version`, counters)
-	b.saveUnbilled()
-	b.saveUnread()
-	b.saveHolds()
-	b.saveStandings()
-	b.saveHistory()
+	t.saveUnbilled()
+	t.saveUnread()
+	t.saveHolds()
+	t.saveStandings()
+	t.saveHistory()
 }
 
-// addUnread adds to a key's counter that this book has no other use for.
-func (b *book) addUnread(id counterID, endUS int64, more Totals) {
+// addUnread adds to a key's counter that this txn has no other use for.
+func (t *txn) addUnread(id counterID, endUS int64, more Totals) {
 	if more != (Totals{}) {
-		c, _ := b.unread.at(id)
+		c, _ := t.unread.at(id)
 		c.endUS = endUS
 		c.add(more)
 	}
@@ -239,11 +244,11 @@ var addToCounter = `INSERT INTO counters (account, limit_id, kind, start_us, key
 	VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0, 0, 0, 0, 0, 0)
 	ON CONFLICT (account, limit_id, kind, start_us, key_id) DO UPDATE SET end_us = excluded.end_us, ` + addTotals("counters")
 
-func (b *book) saveUnread() {
-	rows := make([]store.Args, len(b.unread.keys))
-	for i, id := range b.unread.keys {
-		c := b.unread.values[i]
-		rows[i] = store.Args{id.account, id.limit, int64(id.kind), id.startUS, id.key, c.endUS, c.Used, c.Internal, c.Requests, c.ShadowRefusals}
+func (t *txn) saveUnread() {
+	rows := make([]store.Args, len(t.unread.keys))
+	for i, id := range t.unread.keys {
+		c := t.unread.values[i]
+		rows[i] = store.Args{id.account, id.limit, int64(id.kind), id.startUS, id.owner, c.endUS, c.Used, c.Internal, c.Requests, c.ShadowRefusals}
 	}
-	b.tx.ExecMany(addToCounter, rows)
+	t.tx.ExecMany(addToCounter, rows)
 }

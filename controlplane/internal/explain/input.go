@@ -1,0 +1,74 @@
+package explain
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/allotproxy/allot/controlplane/internal/spell"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+)
+
+func findPlan(policy *edgev1.Policy, name string) (*edgev1.Plan, error) {
+	var names []string
+	for _, plan := range policy.GetPlans() {
+		if plan.Name == name || name == "" {
+			return plan, nil
+		}
+		names = append(names, plan.Name)
+	}
+	return nil, fmt.Errorf("the policy has no plan %q%s", name, cmp.Or(spell.Suggest(name, names), "; it has "+strings.Join(names, ", ")))
+}
+
+// complete fills in what a client and an upstream would send unasked.
+func complete(in Input) (Input, error) {
+	in.Method, in.Status = strings.ToUpper(cmp.Or(in.Method, http.MethodGet)), cmp.Or(in.Status, http.StatusOK)
+	if in.Now.IsZero() {
+		in.Now = time.Now()
+	}
+	host := "localhost"
+	if _, address, isURL := strings.Cut(in.Target, "://"); isURL && !strings.HasPrefix(in.Target, "/") {
+		host, in.Target, _ = strings.Cut(address, "/")
+		in.Target = "/" + in.Target
+	}
+	switch {
+	case !strings.HasPrefix(in.Target, "/"):
+		return in, fmt.Errorf("%q is not a path such as /v1/items, or a URL", in.Target)
+	case in.Status < 100 || in.Status > 599:
+		return in, fmt.Errorf("%d is not an HTTP status", in.Status)
+	}
+	in.Headers, in.ResponseHeaders = lowerCase(in.Headers), lowerCase(in.ResponseHeaders)
+	// Envoy gives a filter the request line as headers, and Host as :authority.
+	line := [][2]string{{":method", in.Method}, {":path", in.Target}, {":authority", cmp.Or(header(in.Headers, "host"), host)}}
+	in.Headers = append(line, slices.DeleteFunc(in.Headers, func(pair [2]string) bool { return pair[0] == "host" })...)
+	if len(in.Body) > 0 && header(in.Headers, "content-length") == "" {
+		in.Headers = append(in.Headers, [2]string{"content-length", strconv.Itoa(len(in.Body))})
+	}
+	events := bytes.HasPrefix(in.ResponseBody, []byte("data:")) || bytes.Contains(in.ResponseBody, []byte("\ndata:"))
+	if events && header(in.ResponseHeaders, "content-type") == "" {
+		in.ResponseHeaders = append(in.ResponseHeaders, [2]string{"content-type", "text/event-stream"})
+	}
+	return in, nil
+}
+
+func lowerCase(headers [][2]string) [][2]string {
+	lowered := make([][2]string, len(headers))
+	for i, pair := range headers {
+		lowered[i] = [2]string{strings.ToLower(strings.TrimSpace(pair[0])), strings.TrimSpace(pair[1])}
+	}
+	return lowered
+}
+
+func header(headers [][2]string, name string) string {
+	for _, pair := range headers {
+		if pair[0] == name {
+			return pair[1]
+		}
+	}
+	return ""
+}
