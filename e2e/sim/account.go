@@ -88,7 +88,9 @@ func ceilings(e *edition, s *standing, k *key, l *limit) []ceiling {
 	if maximum, set := s.overrides[keyLimit{nil, l}]; set {
 		main.max = maximum
 	}
-	if maximum, set := s.overrides[keyLimit{k, l}]; set && main.onKey {
+	if maximum, set := s.overrides[keyLimit{k, l}]; k == nil {
+		return []ceiling{main}
+	} else if set && main.onKey {
 		main.max = maximum
 	} else if set {
 		return []ceiling{main, {max: maximum, hard: true, onKey: true, extra: true}}

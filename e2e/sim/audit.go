@@ -61,6 +61,7 @@ func (t *trial) audit() {
 		t.auditHolds(a, served)
 		t.auditPrices(a, served)
 	}
+	t.auditAbuser()
 	t.auditMemory()
 }
 
@@ -84,7 +85,7 @@ func (t *trial) auditHop(v *visit, earlier []*visit) {
 		return
 	}
 	seen := slices.ContainsFunc(earlier, func(x *visit) bool {
-		return x.account == v.account && x.thread.proxy == p && x.route == v.route && x.decidedAt < v.arrivedAt &&
+		return x.account == v.account && x.key == v.key && x.thread.proxy == p && x.route == v.route && x.decidedAt < v.arrivedAt &&
 			v.arrivedAt-x.arrivedAt < time.Minute && !p.troubled(x.arrivedAt-backOff, v.decidedAt) &&
 			len(inForce(t.editions, x.horizon, v.decidedAt)) == 1 &&
 			!slices.ContainsFunc(limits, func(l *limit) bool { return v.prices[l] > 0 && !surelyTogether(x, v, l) })
@@ -123,9 +124,12 @@ func (t *trial) auditRefusal(v *visit, served []*visit) {
 				t.auditSpent(v, l, served)
 			}
 		}
+		if strings.Contains(v.gotBody, strconv.Quote(sockets.name)) {
+			t.auditSockets(v)
+		}
 	case http.StatusServiceUnavailable:
 		if !t.explainsUnavailable(v, served) {
-			t.fail("exact: %v got 503 at %v from a sound fleet: %s", v, v.decidedAt, v.gotBody)
+			t.fail("isolated: %v got 503 at %v from a sound fleet: %s", v, v.decidedAt, v.gotBody)
 		}
 	default:
 		t.fail("%v got %d %s", v, v.gotStatus, v.gotBody)

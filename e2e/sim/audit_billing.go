@@ -104,6 +104,15 @@ func (v *visit) surelyBilled(l *limit) amount.Amount {
 	return v.charged(l)
 }
 
+// halfReported is usage that may be in only one of the account's and the key's counters.
+// Exception: a key with a cap of its own reports to the two apart, and its proxy can die in between.
+func (v *visit) halfReported(l *limit) amount.Amount {
+	if v.thread.proxy.alive() || !v.anyTerms(l, func(caps []ceiling) bool { return latest(caps).extra }) {
+		return 0
+	}
+	return v.charged(l)
+}
+
 // auditCounters requires the same of the counters of the current period.
 func (t *trial) auditCounters(a *account, served []*visit) {
 	usage, err := t.control.admin.GetUsage(context.Background(), &adminv1.GetUsageRequest{Account: a.id})
@@ -117,10 +126,16 @@ func (t *trial) auditCounters(a *account, served []*visit) {
 		startUS := counter.PeriodStart.AsTime().UnixMicro()
 		var least, most amount.Amount
 		for _, v := range served {
-			if periods := v.periods[use.limit]; v.countsOn(use) && slices.Contains(periods, startUS) {
-				if most += v.charged(use.limit); len(periods) == 1 {
-					least += v.surelyBilled(use.limit)
-				}
+			periods := v.periods[use.limit]
+			switch {
+			case !v.countsOn(use) || !slices.Contains(periods, startUS):
+			case id == 0 && v.key != nil && countsPerKey(latest(a.standings).plan, use.limit):
+				// The account's counter is then that of its callers without a key.
+				least, most = least-v.halfReported(use.limit), most+v.halfReported(use.limit)
+			case len(periods) == 1:
+				least, most = least+v.surelyBilled(use.limit), most+v.charged(use.limit)
+			default:
+				most += v.charged(use.limit)
 			}
 		}
 		if used := t.amount(counter.Used) + t.refundedBy(use, startUS, forever); used < least || used > most {

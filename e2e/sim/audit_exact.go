@@ -148,7 +148,7 @@ func competes(x, v *visit, l *limit, onKey bool) bool {
 		return v.decidedAt-x.decidingAt < l.span-drifted(l.span)
 	case l.kind == edgev1.Kind_KIND_IN_FLIGHT:
 		// Exception: slots expire when their proxy falls silent. It renews them within six of their ten seconds.
-		return x.endingAt > v.decidedAt && !p.troubled(x.decidedAt-rateLeaseTTL, v.decidedAt-rateLeaseTTL*4/10)
+		return x.endingAt > v.decidedAt && (l.local || !p.troubled(x.decidedAt-rateLeaseTTL, v.decidedAt-rateLeaseTTL*4/10))
 	}
 	return true
 }
@@ -166,4 +166,23 @@ func (t *trial) mostOf(v *visit, l *limit, onKey bool, from time.Duration) (most
 		}
 	}
 	return most, true
+}
+
+// auditSockets requires that a local in-flight limit refused a visit only when its slots were
+// taken: by requests that were running, or that had died with their VM in the last minute.
+func (t *trial) auditSockets(v *visit) {
+	t.counts["refusals by local slots"]++
+	full := func(bound ceiling) bool {
+		level := v.prices[sockets]
+		for _, x := range t.visits {
+			running := x.arrivedAt <= v.decidedAt && (x.endedAt >= v.decidingAt || x.orphaned && x.endedAt+time.Minute >= v.decidingAt)
+			if x != v && x.thread.proxy == v.thread.proxy && shareCounter(x, v, bound) && running {
+				level += t.editions[0].prices(x.route)[sockets] // An undecided visit can have a slot for a moment.
+			}
+		}
+		return level > bound.max
+	}
+	if !v.anyTerms(sockets, func(caps []ceiling) bool { return slices.ContainsFunc(caps, full) }) {
+		t.fail("exact: %v was refused at %v, with slots of %s free", v, v.decidedAt, sockets.name)
+	}
 }

@@ -22,6 +22,14 @@ type bounds struct{ least, most amount.Amount }
 
 func (b bounds) plus(other bounds) bounds { return bounds{b.least + other.least, b.most + other.most} }
 
+// possibly gives the bounds of a figure that may have been lost, unless it is sure.
+func possibly(figure amount.Amount, sure bool) bounds {
+	if sure {
+		return bounds{figure, figure}
+	}
+	return bounds{most: figure}
+}
+
 func (b bounds) hold(figure amount.Amount) bool { return b.least <= figure && figure <= b.most }
 
 // usage is what one visit may have added to one period.

@@ -46,7 +46,6 @@ func TestAFloodOfUnknownKeysDoesNotLockOutARealKeysFirstCall(t *testing.T) {
 	if p.sharedBytes() != before {
 		t.Error("unknown keys took up shared data")
 	}
-	// Addresses are told apart by a hash of 256 values, so one in 256 is taken for the flood's.
 	g.expectReply(g.call(p, script{address: "198.51.100.7"}), ok)
 	if got := g.finish(flood); got[http.StatusUnauthorized] > 2048 || got[http.StatusUnauthorized]+got[unavailable] != len(flood) {
 		t.Errorf("the flood got %v, and at most 2048 of it should have been looked up", got)
@@ -77,7 +76,8 @@ func TestAFullPerIPTableDoesNotFreeALimitedAddress(t *testing.T) {
 }
 
 func TestParkedRequestsAreBounded(t *testing.T) {
-	const maxParked, sent = 8192, 9000
+	// One caller gets half of the places.
+	const maxParked, sent = parkedPlaces / 2, 9000
 	g := newRig(t, 1, setup{policy: quotaOf(deny, 100), workers: 1})
 	g.proxies[0].cut = silent
 	var requests []*request

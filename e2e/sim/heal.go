@@ -16,6 +16,10 @@ func (t *trial) heal() {
 	// Requests that were due by the end still go out.
 	t.run(2 * time.Second)
 	t.network.weather = nil
+	if t.network.refuses != nil {
+		t.network.refuses = nil
+		t.run(abandonedBatch)
+	}
 	// A long poll can outlast the weather in which it was sent.
 	for _, p := range t.proxies {
 		for _, thread := range p.threads {

@@ -59,6 +59,10 @@ type network struct {
 	tamper func(request *edgev1.SyncRequest, deliver func(*edgev1.SyncRequest) *edgev1.SyncResponse) *edgev1.SyncResponse
 	// censor does the same for news.
 	censor func(*edgev1.WatchResponse)
+	// fails says which Syncs fail without the audit's counting that as trouble.
+	fails func(*message) bool
+	// refuses says which Syncs the control plane turns away for what they carry.
+	refuses func(*edgev1.SyncRequest) bool
 	// settled sees each Sync that the control plane answers, and acknowledged each whose answer a worker gets.
 	settled      func(*message, *edgev1.SyncResponse)
 	acknowledged func(*message)
@@ -89,7 +93,7 @@ func (n *network) send(m *message, body []byte, timeout time.Duration) {
 	n.carry(m, m.fate.delayRequest, func() { n.arrive(m) })
 	if m.fate.repeatAfter > 0 && m.sync != nil {
 		w.after(m.fate.repeatAfter, func() {
-			if w.control.up() {
+			if w.control.up() && !n.isRefused(m) {
 				w.counts["repeated messages"]++
 				n.settle(m)
 			}
@@ -109,11 +113,21 @@ func (n *network) arrive(m *message) {
 	switch control := &n.w.control; {
 	case !control.up():
 		n.reset(m)
+	case m.sync.SizeVT() > maxCallBytes:
+		n.w.fail("isolated: %v has %d bytes", m, m.sync.SizeVT())
+	case m.sync != nil && n.fails != nil && n.fails(m):
+		n.carry(m, 0, func() { n.end(m, http.StatusTooManyRequests, nil) })
+	case n.isRefused(m):
+		n.carry(m, 0, func() { n.end(m, http.StatusBadRequest, []byte(`{"code":"invalid_argument"}`)) })
 	case m.sync != nil:
 		n.answer(m, n.settle(m))
 	default:
 		control.watch(m)
 	}
+}
+
+func (n *network) isRefused(m *message) bool {
+	return m.sync != nil && n.refuses != nil && n.refuses(m.sync)
 }
 
 func (n *network) settle(m *message) (response *edgev1.SyncResponse) {

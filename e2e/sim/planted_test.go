@@ -195,3 +195,28 @@ func TestCatchesAPlantedGrant(t *testing.T) {
 		})
 	})
 }
+
+// The first release put all of an entry's hold changes in one batch. It took the refusal of
+// that for a failure, and sent the batch again in every call, so that all of them failed.
+func TestCatchesAPlantedJam(t *testing.T) {
+	catches(t, "isolated", func(w *world) {
+		jammed := map[*thread]bool{}
+		w.network.fails = func(m *message) bool {
+			jammed[m.from] = jammed[m.from] || m.sync.SizeVT() > holdIDBytes*holdsInRequest/4
+			return jammed[m.from] && w.now < 8*time.Second
+		}
+	})
+}
+
+func TestCatchesPlantedLostReleases(t *testing.T) {
+	catches(t, "releases arrived", func(w *world) {
+		w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
+			for _, batch := range request.Batches {
+				for _, report := range batch.Reports {
+					report.Holds = report.Holds[:min(len(report.Holds), 500)]
+				}
+			}
+			return deliver(request)
+		}
+	})
+}

@@ -38,9 +38,10 @@ var (
 	recent  = &limit{name: "recent", kind: edgev1.Kind_KIND_WINDOW, most: 12, span: 2 * time.Second, perKey: true}
 	streams = &limit{name: "streams", kind: edgev1.Kind_KIND_IN_FLIGHT, most: 8}
 	nearby  = &limit{name: "nearby", kind: edgev1.Kind_KIND_WINDOW, most: 6, span: time.Second, local: true}
+	sockets = &limit{name: "sockets", kind: edgev1.Kind_KIND_IN_FLIGHT, most: 4, local: true}
 	knocks  = &limit{name: "knocks", kind: edgev1.Kind_KIND_BUCKET, span: time.Second, local: true, perIP: true}
 
-	limits = []*limit{units, credits, tokens, pings, seats, burst, recent, streams, nearby, knocks}
+	limits = []*limit{units, credits, tokens, pings, seats, burst, recent, streams, nearby, sockets, knocks}
 	// billedLimits can have a soft cap, and always count per account.
 	billedLimits = []*limit{units, tokens}
 )
@@ -92,6 +93,7 @@ var routes = []struct {
 	{"GET /recent", prices{recent: amount.One, burst: amount.One, credits: amount.One}},
 	{"GET /stream", prices{streams: amount.One}},
 	{"GET /near", prices{knocks: amount.One, nearby: amount.One, units: amount.One}},
+	{"GET /socket", prices{sockets: amount.One, units: amount.One}},
 	{takeSeat, prices{seats: amount.One}},
 	{leaveSeat, nil},
 	{ping, prices{pings: amount.One}},
@@ -182,7 +184,7 @@ limits:
 			}
 		}
 	}
-	text.WriteString("routes:\n  default: denied\n")
+	fmt.Fprintf(&text, "routes:\n  default: denied\n  %s: {release: {seats: body.ids}}\n", releaseMany)
 	for _, r := range routes {
 		fmt.Fprintf(&text, "  %s: {%s}\n", r.name, e.routeYAML(r.name))
 	}
@@ -194,7 +196,7 @@ func (e *edition) limitYAML(l *limit) (text string) {
 	case edgev1.Kind_KIND_GAUGE:
 		return "gauge: true"
 	case edgev1.Kind_KIND_IN_FLIGHT:
-		return "in_flight: true"
+		text = "in_flight: true"
 	case edgev1.Kind_KIND_BUCKET:
 		text = fmt.Sprintf("bucket: %v", l.span)
 	case edgev1.Kind_KIND_WINDOW:

@@ -26,6 +26,7 @@ type proxy struct {
 	threads []*thread
 	shared  map[string]*cell
 	cut     cut
+	log     []string
 
 	// Its monotonic clock reads origin at birth, and gains drift millionths.
 	origin time.Duration
@@ -207,9 +208,9 @@ func (t *thread) Store(key string, value []byte, version uint32) bool {
 }
 
 func (t *thread) Call(id uint64, path string, body []byte, timeout time.Duration) bool {
-	// Four Syncs and the Watch.
-	if len(t.calls) == 5 {
-		t.proxy.w.fail("bounded: %v has more than 5 calls under way", t)
+	// Five Syncs and the Watch.
+	if len(t.calls) == 6 {
+		t.proxy.w.fail("bounded: %v has more than 6 calls under way", t)
 	}
 	m := &message{from: t, id: id, path: path}
 	t.calls = append(t.calls, m)
@@ -236,4 +237,7 @@ func (t *thread) SetTick(period time.Duration) {
 
 func (t *thread) Count(name string, delta uint64) { t.proxy.w.counts[name] += int(delta) }
 
-func (t *thread) Log(_ bool, message string) { t.proxy.w.log("%v logs: %s", t, message) }
+func (t *thread) Log(_ bool, message string) {
+	t.proxy.w.log("%v logs: %s", t, message)
+	t.proxy.log = append(t.proxy.log, message)
+}

@@ -20,6 +20,8 @@ type script struct {
 	// The caller is named by a key, or by a trusted header.
 	key, subject string
 	address      string
+	// body arrives whole, in an event after the headers.
+	body string
 
 	// The upstream answers after wait, with a body that takes tail. The status defaults to 200.
 	status     int
@@ -85,7 +87,11 @@ func (t *thread) send(s script) *request {
 	r.event(func() {
 		w.log("%v arrives", r)
 		r.filter = t.worker.Open(r, core.StreamOptions{HoldHeaders: true, Annotate: true})
-		if r.filter.Headers(r.headers(), true) == core.Continue {
+		action := r.filter.Headers(r.headers(), s.body == "")
+		if action == core.Buffer {
+			action = r.filter.Body(len(s.body), true)
+		}
+		if action == core.Continue {
 			r.Resume()
 		}
 		r.parked = !r.decided()
@@ -212,5 +218,5 @@ func (r *request) Enter() bool                    { return !r.ended() }
 func (r *request) Address() string                { return cmp.Or(r.address, "192.0.2.1") + ":40000" }
 func (r *request) ResponseStatus() int            { return r.gotStatus }
 func (*request) Claim(_, _ string) (string, bool) { return "", false }
-func (*request) RequestBody(int) []byte           { return nil }
+func (r *request) RequestBody(int) []byte         { return []byte(r.body) }
 func (*request) ResponseBody(int) []byte          { return nil }

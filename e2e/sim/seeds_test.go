@@ -29,6 +29,7 @@ var exercised = []string{
 	"changes", "recalls", "refusals by a spent quota", "requests owed no hop", "table_full",
 	"grants", "refunds", "moved anchors", "scheduled changes", "adjustments",
 	"charges known exactly", "charges that outlasted a change", "periods with two prices",
+	"bulk releases", "floods of calls", "floods of invented keys", "refused_batches", "calls without a key", "refusals by local slots",
 }
 
 func TestSeeds(t *testing.T) {

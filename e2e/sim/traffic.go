@@ -12,7 +12,7 @@ import (
 type visit struct {
 	*request
 	account *account
-	key     *key // Nil for a guest.
+	key     *key // Nil for a caller whom the trusted header names.
 	route   string
 	// seat is the visit whose hold this one releases, and unseatedAt when this one's hold could first have ended.
 	seat       *visit
@@ -23,6 +23,7 @@ type visit struct {
 }
 
 func (t *trial) scheduleTraffic() {
+	t.keyless = pick(t.world, 0, 0, 0.3)
 	// A few routes called hard reach their caps, where all of them called evenly would not.
 	for range between(t.world, 1, 3) {
 		t.routes = append(t.routes, routes[t.random.IntN(len(routes)-2)].name)
@@ -35,7 +36,7 @@ func (t *trial) scheduleTraffic() {
 	}
 	if len(t.guests) > 0 {
 		for range 3 {
-			t.sometime(t.crowd)
+			t.sometime(t.inviteGuests)
 		}
 	}
 }
@@ -51,16 +52,20 @@ func (t *trial) rush(a *account, count int) {
 			if spreadOut || !p.alive() {
 				p = pick(t.world, t.living()...)
 			}
-			t.visit(p, a, pick(t.world, a.keys...), pick(t.world, t.routes...), t.someScript())
+			k := pick(t.world, a.keys...)
+			if t.chance(t.keyless) {
+				k = nil
+			}
+			t.visit(p, a, k, pick(t.world, t.routes...), t.someScript())
 		})
 	}
 }
 
-func (t *trial) crowd() {
+func (t *trial) inviteGuests() {
 	p := pick(t.world, t.living()...)
 	for _, guest := range t.guests {
 		if t.chance(0.6) {
-			t.visit(p, guest, nil, ping, script{subject: guest.id})
+			t.visit(p, guest, nil, ping, script{})
 		}
 	}
 }
@@ -99,6 +104,9 @@ func (t *trial) visit(p *proxy, a *account, k *key, route string, s script) {
 	if s.target = strings.Replace(v.route, ":id", strconv.Itoa(hold), 1); v.key != nil {
 		s.key = v.key.secret
 		t.log("request %d is from %s/%x", t.requests+1, a.id, v.key.id>>48)
+	} else {
+		s.subject = a.id
+		t.counts["calls without a key"]++
 	}
 	v.request = thread.send(s)
 	if t.visits = append(t.visits, v); v.route == takeSeat {

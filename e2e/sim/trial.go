@@ -25,9 +25,12 @@ type trial struct {
 	accounts []*account
 	steady   *account
 	guests   []*account
+	abuser   *abuser // Nil in most trials.
 	visits   []*visit
 	// routes are those that this trial's clients call.
 	routes []string
+	// keyless is the share of calls that come without a key.
+	keyless float64
 
 	length time.Duration
 	// drainedAt is when each proxy was first asked to hold nothing ahead.
@@ -56,6 +59,7 @@ func runTrial(seed uint64, trace io.Writer, plant func(*world)) (counts map[stri
 	t.scheduleTraffic()
 	t.scheduleChanges()
 	t.scheduleFaults()
+	t.scheduleAbuse()
 	t.run(t.length)
 	t.heal()
 	t.spendOut()

@@ -80,12 +80,13 @@ func (t *trial) noteSettled(m *message, response *edgev1.SyncResponse) {
 			continue
 		}
 		t.settledUpTo[who] = batch.Sequence
+		t.abuser.noteSettled(batch)
 		for j, report := range batch.Reports {
 			answer, use := response.Receipts[i].Leases[j], line{batch.Account, batch.Key, limitOf(report.Limit)}
 			t.leases[leaseID{proxyLine{who.proxy, use}, report.PeriodStartUs}] = lease{
 				amount.Amount(answer.Held), t.now + time.Duration(answer.TtlUs)*time.Microsecond,
 			}
-			if report.Kind == edgev1.Kind_KIND_QUOTA {
+			if report.Kind == edgev1.Kind_KIND_QUOTA && batch.Account != abuserID {
 				t.readings = append(t.readings, reading{use, report.PeriodStartUs, t.now, amount.Amount(answer.Used + answer.Granted)})
 			}
 			if batch.Sequence > last {
@@ -117,7 +118,7 @@ func (t *trial) noteAcknowledged(m *message) {
 
 func (t *trial) noteReleased(p *proxy) {
 	for id, l := range t.leases {
-		if id.proxy == p && l.held > 0 {
+		if id.proxy == p && l.held > 0 && id.account != abuserID {
 			t.counts["released leases"]++
 			t.released = append(t.released, reading{id.line, id.startUS, t.now, l.held})
 			delete(t.leases, id)

@@ -70,7 +70,7 @@ func (r *Request) withoutCurrentTerms(stale *state.Entries, lookup uplink.Lookup
 		link.RetryNow(now)
 	}
 	result := parkedFor(state.Wait{}, admission.OutageMessage)
-	if result.lookup = link.Look(r.credential, link.Shard(r.reservation.Network())); result.lookup == nil {
+	if result.lookup = link.Look(r.credential, r.reservation.Network()); result.lookup == nil {
 		return unavailable("Too many unknown keys are waiting to be checked.")
 	}
 	return result

@@ -4,14 +4,16 @@ import (
 	"slices"
 	"time"
 
+	"github.com/allotproxy/allot/filter/internal/fair"
 	"github.com/allotproxy/allot/filter/internal/state"
 	"github.com/allotproxy/allot/filter/internal/stats"
+	"github.com/allotproxy/allot/filter/internal/table"
 	"github.com/allotproxy/allot/filter/internal/uplink"
 	"github.com/allotproxy/allot/internal/admission"
 )
 
 const (
-	maxParked = 8192
+	parkingPlaces = 8192
 	// A parked request is tried this often even if nothing seems to have changed.
 	retryInterval = 10 * time.Millisecond
 	// Envoy carries out an event's replies and resumptions each inside the one before,
@@ -24,7 +26,10 @@ type wait struct {
 	since, retryAt time.Duration
 	lookup         *uplink.Lookup
 	receipt        state.Wait
-	parked         bool
+	// parked is true while the request is in Worker.parked. It then has one of places, in the name of placedAs.
+	parked   bool
+	places   *fair.Places
+	placedAs table.ID
 }
 
 // leaveLookup stops waiting for a lookup, if there is one, and says how far it had come.
@@ -57,14 +62,34 @@ func (r *Request) park(result *outcome, now time.Duration) {
 	switch when := r.conditions(now); {
 	case when.Overdue():
 		r.refuse(&result.refusal, now)
-	case wait.parked:
-	case len(w.parked) >= maxParked:
+	case !r.takeParkingPlace():
 		why := admission.TryAgain("Too many requests are waiting for the quota service.")
 		r.refuse(&why, now)
-	default:
+	case !wait.parked:
 		wait.parked, w.parked = true, append(w.parked, r)
 		w.stats.Add(stats.Parked)
 		w.setTick(parkedTick)
+	}
+}
+
+func (r *Request) takeParkingPlace() bool {
+	r.wait.leavePlace()
+	places := r.worker.accountPlaces
+	caller, known := r.reservation.Account()
+	if !known {
+		places, caller = r.worker.addressPlaces, r.reservation.Network()
+	}
+	if !places.Take(caller) {
+		return false
+	}
+	r.wait.places, r.wait.placedAs = places, caller
+	return true
+}
+
+func (w *wait) leavePlace() {
+	if w.places != nil {
+		w.places.Return(w.placedAs)
+		w.places = nil
 	}
 }
 
@@ -87,6 +112,7 @@ func (w *Worker) retryParked(now time.Duration) {
 		if r.waiting() {
 			return false
 		}
+		r.wait.leavePlace()
 		if r.wait.parked = false; r.stage == closed {
 			w.recycle(r)
 		}

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/allotproxy/allot/filter/internal/fair"
 	"github.com/allotproxy/allot/filter/internal/state"
 	"github.com/allotproxy/allot/filter/internal/stats"
 	"github.com/allotproxy/allot/filter/internal/table"
@@ -32,9 +33,11 @@ type Worker struct {
 	store  *state.Store
 	uplink *uplink.Uplink
 
-	parked    []*Request
-	unsettled unsettled
-	spare     []*Request
+	parked []*Request
+	// Parked requests share places by account, and by client address until the account is known.
+	accountPlaces, addressPlaces *fair.Places
+	unsettled                    unsettled
+	spare                        []*Request
 
 	// These are buffers for rendering, which mean nothing from one call to the next.
 	facts render.Facts
@@ -47,6 +50,7 @@ type Worker struct {
 func NewWorker(host Host, config Config) *Worker {
 	buckets := min(cmp.Or(config.Buckets, table.MaxBuckets), table.MaxBuckets)
 	w := &Worker{host: host, random: rand.New(rand.NewPCG(host.Random(), host.Random()))}
+	w.accountPlaces, w.addressPlaces = fair.New(parkingPlaces), fair.New(parkingPlaces)
 	w.store = state.New(host, config.Namespace, buckets, &w.stats)
 	w.uplink = uplink.New(uplink.Config{Host: host, Store: w.store, Stats: &w.stats, Random: w.random, Name: config.Name, Buckets: buckets})
 	w.setTick(parkedTick)

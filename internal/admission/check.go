@@ -49,8 +49,13 @@ type Check struct {
 	Enforced bool
 	// Deferred is true if admission only reserves, and the response decides.
 	Deferred bool
+	// HoldRoom is how many of a gauge's holds the request is expected to take or release.
+	HoldRoom int
 	// Open is true for a deferred check from admission until it is settled.
 	Open bool
+
+	// ConfirmedAt is for whoever keeps a local counter: when the request last showed that it is alive.
+	ConfirmedAt time.Duration
 
 	Verdict Verdict
 	Reading
@@ -172,7 +177,9 @@ func (r *Request) addCheck(c *Check) {
 	c.Deferred = c.Release != nil ||
 		c.Charge != nil && (c.Limit.OnSuccess || c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || costsLater)
 	c.Enforced = c.bounded() && !c.Limit.Shadow && !r.Caller.Internal
-	c.Scope = c.scope()
+	if c.Scope = c.scope(); c.Deferred && c.Limit.Kind == edgev1.Kind_KIND_GAUGE {
+		c.HoldRoom = r.expectedHolds(c)
+	}
 	r.Checks = append(r.Checks, *c)
 }
 

@@ -83,6 +83,17 @@ func (r *Request) gaugeEnding(c *Check) Ending {
 	return ending
 }
 
+// expectedHolds counts the ids that the request names. Those that only the response
+// names are taken to be one for each unit of the cost.
+func (r *Request) expectedHolds(c *Check) int {
+	if program := c.holdProgram(); program != nil {
+		if named := len(r.Call.HoldIDs(program)); named > 0 {
+			return min(named, MaxHolds)
+		}
+	}
+	return int(min(max(c.Cost.Ceil(), 1), MaxHolds))
+}
+
 func (c *Check) holdProgram() *edgev1.Program {
 	if c.Release != nil {
 		return c.Release.HoldIds

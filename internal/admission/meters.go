@@ -33,7 +33,7 @@ func (r *Request) meterOf(c *Check) render.Meter {
 	switch {
 	case c.resets():
 		shown := c.shownPeriod(r.NowUS)
-		meter.StartUS, meter.ResetUS = shown.StartUS, shown.EndUS
+		meter.StartUS, meter.ResetUS, meter.Moved = shown.StartUS, shown.EndUS, shown != c.Period
 	case isRate(c.Limit):
 		meter.ResetUS = r.NowUS + ceilMicros(c.ResetIn)
 	}

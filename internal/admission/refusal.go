@@ -29,6 +29,9 @@ func (r *Request) Refusal(overall Verdict) (why render.Refusal, refused bool) {
 	case overall == Unavailable:
 		r.ReadMeters()
 		return TryAgain(OutageMessage), true
+	case overall == Backlogged:
+		r.ReadMeters()
+		return TryAgain("This account has too many changes under way. Try again shortly."), true
 	}
 	return why, false
 }

@@ -35,6 +35,8 @@ const (
 	NeedsLease
 	// Unavailable cannot be decided.
 	Unavailable
+	// Backlogged would add more than the proxy has room to keep until it is reported.
+	Backlogged
 	// Refused has no room.
 	Refused
 	// NeedsUsage waits to learn the counter's use, which even a refusal has to show.
@@ -61,8 +63,8 @@ type Lease struct {
 	Covers, Exhausted bool
 	// Tentative is reserved by requests that another worker may be about to cancel.
 	Tentative amount.Amount
-	// StoreDown is true if the control plane cannot reach this counter's store.
-	StoreDown bool
+	// Cut is true if this counter alone is in an outage: its store is down, or its batch is refused.
+	Cut bool
 	// Recalling is true while other proxies are being asked to hand back their leases.
 	Recalling                  bool
 	RecallingSince, AnsweredAt time.Duration
@@ -128,7 +130,7 @@ func (j *judge) verdict(c *Check) Verdict {
 	default:
 		reading, lease, ok := j.counters.Leased(c)
 		if c.Reading = reading; !ok {
-			return Unavailable
+			return Backlogged
 		}
 		return j.leased(c, &lease)
 	}
@@ -142,7 +144,7 @@ func refusedIf(exceeded bool) Verdict {
 }
 
 func (j *judge) leased(c *Check, lease *Lease) Verdict {
-	outage := j.Down || lease.StoreDown || j.Overdue() && !lease.Recalling
+	outage := j.Down || lease.Cut || j.Overdue() && !lease.Recalling
 	switch {
 	case lease.Tentative > 0 && c.Enforced && c.Overflows(c.Need) && !c.Overflows(c.Need-lease.Tentative):
 		return NeedsLease // Only another worker's undecided request is in the way.

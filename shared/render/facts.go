@@ -21,6 +21,8 @@ type Meter struct {
 	// StartUS and ResetUS are a quota's period. A bucket resets when it is full,
 	// and a window when its oldest use leaves. Zero is none.
 	StartUS, ResetUS int64
+	// Moved is true if a change of anchor has given the period a length of its own.
+	Moved bool
 }
 
 // Facts are what is known of a request.

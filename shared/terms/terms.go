@@ -13,6 +13,10 @@ import (
 // Unlimited is the maximum of a limit that counts and never refuses.
 const Unlimited amount.Amount = -1
 
+// MaxRate is the most that a rate limit's maximum or burst can be. It keeps use plus
+// leases below 2^53 millionths, up to which Redis counts exactly.
+const MaxRate = 4_000_000_000 * amount.One
+
 // Cap bounds one counter.
 type Cap struct {
 	// Max is Unlimited, zero for "not in this plan", or the bound. A bucket
@@ -75,12 +79,12 @@ func (c *Cap) override(maximum amount.Amount, plan *edgev1.Terms) {
 }
 
 // setMax scales a bucket's burst with its rate, so that an override keeps the
-// shape that the plan gave it.
+// shape that the plan gave it, as far as MaxRate.
 func (c *Cap) setMax(maximum amount.Amount, plan *edgev1.Terms) {
 	c.Max, c.Capacity = maximum, maximum
 	if plan.Burst > 0 && plan.Max > 0 && maximum > 0 {
 		scaled := amount.Amount(amount.MulDivCeil(plan.Burst, int64(maximum), plan.Max))
-		c.Capacity = max(scaled, min(amount.One, amount.Amount(plan.Burst)))
+		c.Capacity = max(min(scaled, MaxRate), min(amount.One, amount.Amount(plan.Burst)))
 	}
 }
 

@@ -27,6 +27,11 @@ func (f Figures) Minus(g Figures) Figures {
 	return f.Plus(Figures{-g.Used, -g.Internal, -g.Corrected, -g.Granted})
 }
 
+// Without takes a part's usage and corrections out of a total. Grants are not shared, so they stay.
+func (f Figures) Without(part Figures) Figures {
+	return Figures{max(f.Used-part.Used, 0), max(f.Internal-part.Internal, 0), f.Corrected.Plus(-part.Corrected), f.Granted}
+}
+
 // Spent is the usage that counts against a cap: what was metered, with corrections.
 func (f Figures) Spent() amount.Amount { return f.Used.Plus(f.Corrected) }
 

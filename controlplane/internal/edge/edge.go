@@ -20,11 +20,13 @@ const (
 	// ServiceName is the service's full name.
 	ServiceName = "allot.edge.v1.EdgeService"
 
-	maxMessageBytes = 4 << 20
+	// A filter keeps its calls under a megabyte. That of the first release can send tens.
+	maxMessageBytes = 64 << 20
 	// maxWait leaves a waiting proxy well short of counting as silent.
 	maxWait = 20 * time.Second
 	// storageTimeout bounds a call's wait for its turn, and its own work, so that a stuck database piles up no callers.
 	storageTimeout = 10 * time.Second
+	logInterval    = 10 * time.Second
 )
 
 // Deps is what the service needs.
@@ -40,16 +42,27 @@ type Deps struct {
 type service struct {
 	Deps
 	// While the database is down every call of every proxy fails, so few are logged.
-	failures rate.Sometimes
+	failures, refusals rate.Sometimes
 }
 
 // Handler serves the paths under /ServiceName/. It does not check the token.
 func Handler(deps Deps) http.Handler {
-	s := &service{Deps: deps, failures: rate.Sometimes{Interval: 10 * time.Second}}
+	s := &service{Deps: deps, failures: rate.Sometimes{Interval: logInterval}, refusals: rate.Sometimes{Interval: logInterval}}
 	mux := http.NewServeMux()
 	handle(s, mux, "Sync", s.sync)
 	handle(s, mux, "Watch", s.watch)
-	return mux
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// Connect refuses these before any handler sees them.
+		if r.ContentLength > maxMessageBytes {
+			s.noteRefusal("error", "the call is too large", "bytes", r.ContentLength)
+		}
+		mux.ServeHTTP(w, r)
+	})
+}
+
+func (s *service) noteRefusal(details ...any) {
+	s.Metrics.refusals.Inc()
+	s.refusals.Do(func() { s.Logger.Error("refused a proxy's call, which it will keep and try again", details...) })
 }
 
 func handle[Request, Response any](s *service, mux *http.ServeMux, name string, call func(context.Context, *Request) (*Response, error)) {
@@ -75,7 +88,12 @@ func handle[Request, Response any](s *service, mux *http.ServeMux, name string, 
 var errStorage = errors.New("the ledger is unavailable; the call is safe to repeat")
 
 func (s *service) refusal(ctx context.Context, procedure string, err error) *connect.Error {
+	if batch, refused := errors.AsType[*ledger.RefusedBatch](err); refused {
+		s.noteRefusal("account", batch.Account, "error", batch.Cause)
+		return connect.NewError(connect.CodeInvalidArgument, err)
+	}
 	if _, callers := errors.AsType[*ledger.Error](err); callers {
+		s.noteRefusal("error", err)
 		return connect.NewError(connect.CodeInvalidArgument, err)
 	}
 	// The cause of a failure is often known only after the proxy has given up.

@@ -12,6 +12,7 @@ import (
 // Metrics count the service's work. No label comes from a caller.
 type Metrics struct {
 	calls, lookups, reports *prometheus.CounterVec
+	refusals                prometheus.Counter
 	syncSeconds             prometheus.Histogram
 }
 
@@ -22,9 +23,10 @@ func NewMetrics(registry prometheus.Registerer) *Metrics {
 		return with.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
 	}
 	return &Metrics{
-		calls:   counter("allot_edge_calls_total", "Calls from proxies.", "procedure", "code"),
-		lookups: counter("allot_lookups_total", "Credentials looked up.", "result"),
-		reports: counter("allot_reports_total", "Counters reported by proxies.", "result"),
+		calls:    counter("allot_edge_calls_total", "Calls from proxies.", "procedure", "code"),
+		lookups:  counter("allot_lookups_total", "Credentials looked up.", "result"),
+		reports:  counter("allot_reports_total", "Counters reported by proxies.", "result"),
+		refusals: with.NewCounter(prometheus.CounterOpts{Name: "allot_edge_refusals_total", Help: "Calls from proxies that were refused for what they carried."}),
 		syncSeconds: with.NewHistogram(prometheus.HistogramOpts{
 			Name: "allot_sync_duration_seconds", Help: "Time to answer a Sync.",
 			Buckets: prometheus.ExponentialBuckets(0.00025, 2, 15),

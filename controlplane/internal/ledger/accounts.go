@@ -152,7 +152,7 @@ func (t *txn) scanAccount(row store.Row) Account {
 	var anchors string
 	row.Scan(&account.Name, &account.CreatedUS, &encoded, &anchors)
 	account.anchors = fromJSON[[]calendar.Anchor](t.tx, anchors)
-	t.tx.Fail(account.UnmarshalVT(encoded))
+	decode(t.tx, encoded, account)
 	return account
 }
 

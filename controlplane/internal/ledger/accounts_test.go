@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/allotproxy/allot/controlplane/internal/rates"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -70,7 +69,7 @@ func badEditsAreRefusedByName(w *world) {
 	w.refused(update(AccountEdit{Plan: "pro", Set: Overrides{"unit": 1}}), Invalid, `did you mean "units"`)
 	w.refused(update(AccountEdit{Set: Overrides{"by_ip": 1}}), Invalid, "per IP")
 	w.refused(update(AccountEdit{Set: Overrides{"units": -2}}), Invalid, "negative")
-	w.refused(update(AccountEdit{Set: Overrides{"rate": rates.MaxAmount + 1}}), Invalid, "4000000000")
+	w.refused(update(AccountEdit{Set: Overrides{"rate": terms.MaxRate + 1}}), Invalid, "4000000000")
 	w.refused(update(AccountEdit{Unset: []string{"nothing"}}), Invalid, "unknown limit")
 	w.refused(update(AccountEdit{AnchorUS: new(int64(-1))}), Invalid, "1969")
 	_, _, err := w.RenewAccount(ctx, "test", "nobody", "")

@@ -50,8 +50,8 @@ func (l *Ledger) Grant(ctx context.Context, actor string, grant Adjustment) (rep
 	if grant.Amount <= 0 {
 		return false, refuse(Invalid, "a grant must be above zero")
 	}
-	return l.adjust(ctx, actor, grantKind, grant, func(c, total *counter, under versions, bound terms.Cap, capped bool) error {
-		switch {
+	return l.adjust(ctx, actor, grantKind, grant, func(c, total *counter, under versions, standing balance.Balance, capped bool) error {
+		switch bound := standing.Cap; {
 		case !capped:
 			return refuse(Invalid, "%q counts per account, so grant it to the account", grant.Limit)
 		case bound.Max == terms.Unlimited:
@@ -70,8 +70,8 @@ func (l *Ledger) Correct(ctx context.Context, actor string, correction Adjustmen
 	if correction.Amount == 0 {
 		return false, refuse(Invalid, "a correction must not be zero")
 	}
-	return l.adjust(ctx, actor, correctionKind, correction, func(c, total *counter, under versions, _ terms.Cap, _ bool) error {
-		if spent := min(c.spent(), total.spent()); spent.Plus(correction.Amount) < 0 {
+	return l.adjust(ctx, actor, correctionKind, correction, func(c, total *counter, under versions, standing balance.Balance, _ bool) error {
+		if spent := min(standing.Spent(), total.spent()); spent.Plus(correction.Amount) < 0 {
 			return refuse(Conflict, "only %s of %q is used, so a correction of %s would take it below zero", spent, correction.Limit, correction.Amount)
 		}
 		c.gain(total, under, balance.Figures{Corrected: correction.Amount})
@@ -87,7 +87,7 @@ func checkReasonAndKey(reason, idempotencyKey string) error {
 }
 
 // adjuster checks an adjustment and applies it to its counter. total is the account's counter of the same period.
-type adjuster func(c, total *counter, under versions, bound terms.Cap, capped bool) error
+type adjuster func(c, total *counter, under versions, standing balance.Balance, capped bool) error
 
 func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, apply adjuster) (repeated bool, err error) {
 	if err := checkReasonAndKey(a.Reason, a.IdempotencyKey); err != nil {
@@ -124,7 +124,7 @@ func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, a
 		bound, capped := policy.Cap(limit, holder, key.Key)
 		// It comes after all usage under the account's present version, which it ends.
 		under := versions{account.Version, t.policy.Version}
-		if err := apply(c, total, under, bound, capped); err != nil {
+		if err := apply(c, total, under, t.balanceOf(c, policy.countedOwner(limit, holder, c.owner), bound), capped); err != nil {
 			return err
 		}
 		t.saveAdjustment(actor, kind, a, c.counterID, under)

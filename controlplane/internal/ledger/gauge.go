@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -92,6 +93,7 @@ func (t *txn) release(h *hold, atUS int64) bool {
 }
 
 func (t *txn) countHold(h *hold, change amount.Amount) {
+	t.counter(h.counter(owner.Account)).attribute(h.owner, versions{}, balance.Figures{Used: change})
 	for _, of := range slices.Compact([]owner.ID{owner.Account, h.owner}) {
 		c := t.counter(h.counter(of))
 		c.Used, c.freed = max(c.Used.Plus(change), 0), c.freed || change < 0
@@ -127,30 +129,34 @@ func (t *txn) saveHolds() {
 }
 
 // expireHolds ends the holds that have timed out, and forgets old tombstones.
-// When none is due it takes no write lock.
 func (l *Ledger) expireHolds(ctx context.Context) error {
-	const batch = 1000
 	for {
-		var due []holdID
-		var accounts []string
-		err := l.db.Read(ctx, func(tx *store.Tx) error {
-			tx.Query("SELECT account, limit_id, id FROM holds WHERE expires_us > 0 AND expires_us <= $1 ORDER BY expires_us LIMIT $2",
-				store.Args{l.nowUS(), batch}, func(row store.Row) {
-					var account string
-					var limit uint64
-					var id []byte
-					row.Scan(&account, &limit, &id)
-					due, accounts = append(due, holdID{account, limit, string(id)}), append(accounts, account)
-				})
-			return nil
-		})
-		if err != nil || len(due) == 0 {
-			return err
-		}
-		if err := l.write(ctx, accounts, func(t *txn) error { t.expire(due); return nil }); err != nil || len(due) < batch {
+		if more, err := l.expireSomeHolds(ctx); err != nil || !more {
 			return err
 		}
 	}
+}
+
+// expireSomeHolds is one short transaction of expireHolds. When none is due it takes no write lock.
+func (l *Ledger) expireSomeHolds(ctx context.Context) (more bool, err error) {
+	const atOnce = 500
+	var due []holdID
+	var accounts []string
+	err = l.db.Read(ctx, func(tx *store.Tx) error {
+		tx.Query("SELECT account, limit_id, id FROM holds WHERE expires_us > 0 AND expires_us <= $1 ORDER BY expires_us LIMIT $2",
+			store.Args{l.nowUS(), atOnce}, func(row store.Row) {
+				var account string
+				var limit uint64
+				var id []byte
+				row.Scan(&account, &limit, &id)
+				due, accounts = append(due, holdID{account, limit, string(id)}), append(accounts, account)
+			})
+		return nil
+	})
+	if err != nil || len(due) == 0 {
+		return false, err
+	}
+	return len(due) == atOnce, l.write(ctx, accounts, func(t *txn) error { t.expire(due); return nil })
 }
 
 func (t *txn) expire(due []holdID) {
@@ -188,7 +194,7 @@ func (t *txn) measureGauges() {
 			continue
 		}
 		if bound, ok := t.policy.Cap(limit, account, key); ok && (key != nil || t.policy.capsAccount(limit, account)) {
-			t.measure(c, bound)
+			t.measure(c, t.balanceOf(c, t.policy.countedOwner(limit, account, c.owner), bound))
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/render"
 )
@@ -198,6 +199,9 @@ func (in *importer) planAccount(a *importedAccount) error {
 
 func (in *importer) planKey(a *importedAccount, record KeyRecord, old Key) error {
 	key := in.newKey(a.record.ID, record.Hash)
+	if !owner.ID(key.Id).IsKey() {
+		return fmt.Errorf("%x is no key's SHA-256: it starts with too many zeros", record.Hash)
+	}
 	var before facts
 	if old.Key != nil {
 		if old.Account != key.Account || !slices.Equal(old.Hash, key.Hash) {

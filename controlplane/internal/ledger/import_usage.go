@@ -184,7 +184,7 @@ func (in *importer) remeasureImported() {
 		raised := len(in.alerts)
 		for _, meter := range meters[i] {
 			meter.counter.endUS, meter.counter.unlisted = meter.Period.EndUS, true
-			in.measure(meter.counter, meter.Cap)
+			in.measure(meter.counter, in.balanceOf(meter.counter, meter.owner, meter.Cap))
 		}
 		if a.old.Account == nil {
 			// It crossed these thresholds before it came here, and was told of them there.
@@ -207,7 +207,7 @@ func (in *importer) cappedCounters(a *importedAccount) (meters []Meter) {
 		for _, key := range append([]Key{{}}, a.keys...) {
 			if bound, ok := in.policy.Cap(limit, account, key.Key); ok && (key.Key != nil || in.policy.capsAccount(limit, account)) {
 				c, current := in.currentCounter(limit, a.account, owner.ID(key.GetId()))
-				meters = append(meters, Meter{Balance: balance.Balance{Cap: bound}, Period: current, counter: c})
+				meters = append(meters, Meter{Balance: balance.Balance{Cap: bound}, Period: current, counter: c, owner: in.policy.countedOwner(limit, account, c.owner)})
 			}
 		}
 	}

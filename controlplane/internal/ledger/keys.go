@@ -198,7 +198,7 @@ func (t *txn) scanKey(row store.Row) Key {
 	key := Key{Key: &edgev1.Key{}}
 	var encoded []byte
 	row.Scan(&key.Hash, &key.Account, &key.CreatedUS, &key.RevokedUS, &encoded)
-	t.tx.Fail(key.UnmarshalVT(encoded))
+	decode(t.tx, encoded, key)
 	return key
 }
 

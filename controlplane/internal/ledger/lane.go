@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// maxGroupBatches bounds how long one transaction keeps its accounts locked.
-	maxGroupBatches = 1024
+	// maxGroupWeight bounds how long one transaction keeps its accounts locked.
+	maxGroupWeight = 1024
 	// longestTurn is how long a commit may hold up its lane. One that takes longer is
 	// probably waiting for a lock that later calls do not need.
 	longestTurn = 250 * time.Millisecond
@@ -33,6 +33,7 @@ type lane struct {
 // waiter is one call's batches in a lane.
 type waiter struct {
 	batches []*batch
+	weight  int
 	done    chan error
 }
 
@@ -47,6 +48,9 @@ func newLanes(count int) []lane {
 // submit returns once some caller has run commit on a group that has these batches.
 func (l *lane) submit(ctx context.Context, batches []*batch, commit func(context.Context, []*batch) error) error {
 	w := &waiter{batches: batches, done: make(chan error, 1)}
+	for _, batch := range batches {
+		w.weight += batch.weight()
+	}
 	l.mu.Lock()
 	l.waiting = append(l.waiting, w)
 	l.mu.Unlock()
@@ -91,8 +95,9 @@ func (l *lane) commitNext(ctx context.Context, commit func(context.Context, []*b
 func (l *lane) takeGroup() (group []*waiter, batches []*batch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	weight := 0
 	for _, w := range l.waiting {
-		if len(group) > 0 && len(batches)+len(w.batches) > maxGroupBatches {
+		if weight += w.weight; len(group) > 0 && weight > maxGroupWeight {
 			break
 		}
 		group, batches = append(group, w), append(batches, w.batches...)

@@ -31,7 +31,7 @@ func (l *stalledLane) call(ctx context.Context, batches int) <-chan error {
 				result <- errPanicked
 			}
 		}()
-		result <- l.submit(ctx, make([]*batch, batches), func(ctx context.Context, group []*batch) error {
+		result <- l.submit(ctx, slices.Repeat([]*batch{{}}, batches), func(ctx context.Context, group []*batch) error {
 			l.groups = append(l.groups, len(group))
 			return (<-l.outcome)(ctx)
 		})
@@ -55,13 +55,13 @@ func TestWaitingCallsShareACommitAndItsFailure(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l, failure := newStalledLane(), errors.New("the disk is full")
 		first := l.call(t.Context(), 1)
-		second, third, overflow := l.call(t.Context(), 2), l.call(t.Context(), maxGroupBatches-2), l.call(t.Context(), 3)
+		second, third, overflow := l.call(t.Context(), 2), l.call(t.Context(), maxGroupWeight-2), l.call(t.Context(), 3)
 		l.outcome <- context.Context.Err
 		l.outcome <- func(context.Context) error { return failure }
 		l.outcome <- context.Context.Err
 		wantResults(t, nil, first, overflow)
 		wantResults(t, failure, second, third)
-		if want := []int{1, maxGroupBatches, 3}; !slices.Equal(l.groups, want) {
+		if want := []int{1, maxGroupWeight, 3}; !slices.Equal(l.groups, want) {
 			t.Errorf("the groups had %v batches, want %v", l.groups, want)
 		}
 	})

@@ -124,12 +124,13 @@ func (t *txn) recall(counters []*counter) {
 		// Replicas' clocks differ a little, and one may be set back a lot.
 		if age := t.nowUS - c.recalledUS; c.recalledUS == 0 || age >= recallIntervalUS || age < -behindUS {
 			c.recalledUS = t.nowUS
-			due, ids = append(due, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS})
+			due, ids = append(due, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS, ownersInChange})
 		}
 	}
 	var recalls ownerSet
 	t.tx.QueryMany(`SELECT DISTINCT key_id, per_key FROM leases
-		WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us + shift_us = $4 AND held > 0 ORDER BY key_id`, ids, func(i int, row store.Row) {
+		WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us + shift_us = $4 AND held > 0
+		ORDER BY per_key, key_id LIMIT $5`, ids, func(i int, row store.Row) {
 		var holder owner.ID
 		var perKey bool
 		row.Scan(&holder, &perKey)

@@ -127,6 +127,12 @@ type message interface {
 	UnmarshalVT([]byte) error
 }
 
+func decode(tx *store.Tx, encoded []byte, into message) {
+	if err := into.UnmarshalVT(encoded); err != nil {
+		tx.Fail(fmt.Errorf("%w: %w", store.ErrCorrupt, err))
+	}
+}
+
 func encode(tx *store.Tx, m message) []byte {
 	encoded, err := m.MarshalVT()
 	tx.Fail(err)

@@ -64,8 +64,8 @@ func (t *txn) identifyKeys(lookups []*edgev1.Lookup, callers []*edgev1.Caller) {
 		if place := places[i]; bytes.Equal(hash, lookups[place].KeyHash) {
 			caller := callers[place]
 			caller.Account, caller.Key = &edgev1.Account{}, &edgev1.Key{}
-			t.tx.Fail(caller.Account.UnmarshalVT(account))
-			t.tx.Fail(caller.Key.UnmarshalVT(key))
+			decode(t.tx, account, caller.Account)
+			decode(t.tx, key, caller.Key)
 		}
 	})
 }

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/allotproxy/allot/controlplane/internal/rates"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
@@ -49,8 +48,8 @@ func (p *Policy) editOverrides(old []*edgev1.Override, set Overrides, unset []st
 			return nil, refuse(Invalid, "limit %q counts per IP address, so no account or key can override it", name)
 		case set[name] < 0 && set[name] != terms.Unlimited:
 			return nil, refuse(Invalid, "the maximum of %q is negative", name)
-		case isRate(limit.Kind) && set[name] > rates.MaxAmount:
-			return nil, refuse(Invalid, "%q is a rate limit, and counts exactly up to %s; write unlimited for more", name, rates.MaxAmount)
+		case isRate(limit.Kind) && set[name] > terms.MaxRate:
+			return nil, refuse(Invalid, "%q is a rate limit, and counts exactly up to %s; write unlimited for more", name, terms.MaxRate)
 		}
 		remove(limit.Id)
 		edited = append(edited, &edgev1.Override{Limit: limit.Id, Max: int64(set[name])})

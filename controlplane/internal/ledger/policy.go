@@ -132,7 +132,7 @@ func decodePolicy(tx *store.Tx, version int64) *Policy {
 	p := &Policy{Policy: &edgev1.Policy{}, Version: version, limitIndex: map[uint64]int{}, plans: map[string]*edgev1.Plan{}}
 	var cycles string
 	tx.Get("SELECT published_us, compiled, cycles FROM policies WHERE version = $1", store.Args{version}, &p.publishedUS, &p.encoded, &cycles)
-	tx.Fail(p.UnmarshalVT(p.encoded))
+	decode(tx, p.encoded, p)
 	p.cycles = fromJSON[cycleHistory](tx, cycles)
 	for i, limit := range p.Limits {
 		p.limitIndex[limit.Id] = i

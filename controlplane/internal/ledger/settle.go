@@ -23,6 +23,8 @@ type settlement struct {
 
 	leases  orderedMap[leaseID, lease]
 	recalls []*counter
+	// keyless are the counters that stand for callers without a key.
+	keyless []*counter
 }
 
 // settle runs the reports that have lease rows, under their accounts' locks.
@@ -37,6 +39,7 @@ func (t *txn) settle(s *settlement) {
 	t.boundVersions(s.batches)
 	t.loadLeases(s)
 	t.loadHolds()
+	t.sumKeys(s.keyless)
 	forgotten := t.forgotten(s)
 
 	for _, batch := range s.batches {
@@ -67,6 +70,9 @@ func (t *txn) nameRows(s *settlement, batch *batch, r *report) {
 	r.counter = t.counter(named.withStart(r.period.StartUS))
 	r.lease, _ = s.leases.at(leaseID{batch.proxy, named})
 	t.counter(r.counter.total())
+	if r.counted == owner.Keyless {
+		s.keyless = append(s.keyless, r.counter)
+	}
 	r.placements = make([]placement, len(r.Tallies))
 	for i, tally := range r.Tallies {
 		r.placements[i] = t.place(batch, r, tally)
@@ -97,13 +103,13 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 			t.lend(s, batch, r)
 		}
 		if current && r.capped && (batch.owner.IsKey() || t.policy.capsAccount(r.limit, batch.account.Account)) {
-			t.measure(c, r.cap)
+			t.measure(c, t.balanceOf(c, r.counted, r.cap))
 		}
 	} else if isRate(r.Kind) {
 		return
 	}
 
-	standing := c.under(r.cap)
+	standing := t.balanceOf(c, r.counted, r.cap)
 	r.answer.Held, r.answer.Used, r.answer.Granted, r.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), leaseTTLUS
 	if current && r.period != r.named(batch) {
 		r.answer.PeriodStartUs, r.answer.PeriodEndUs = r.period.StartUS, r.period.EndUS
@@ -124,7 +130,7 @@ func hard(bound terms.Cap) bool { return !bound.Soft && bound.Max != terms.Unlim
 func (t *txn) lend(s *settlement, batch *batch, r *report) {
 	var held amount.Amount
 	if hard(r.cap) {
-		free := r.counter.under(r.cap).Left().Plus(-t.lentAgainst(batch, r))
+		free := t.balanceOf(r.counter, r.counted, r.cap).Left().Plus(-t.lentAgainst(batch, r))
 		held = lend.Size(lend.DemandOf(r.Report), r.lease.held, free, s.proxies)
 	}
 	t.setHeld(r.counter, r.lease, held, t.onKey(batch, r))
@@ -139,11 +145,14 @@ func (t *txn) onKey(batch *batch, r *report) bool {
 // lentAgainst is all that proxies hold and could spend on a counter. Just after
 // a move to a per-key plan, any key could still spend the account's own leases.
 func (t *txn) lentAgainst(batch *batch, r *report) amount.Amount {
-	if !t.onKey(batch, r) {
-		return r.counter.lent
-	}
 	total := t.counter(r.counter.total())
-	return r.counter.lent.Plus(total.lent - total.lentToKeys)
+	switch {
+	case r.counted == owner.Keyless:
+		return total.lent - total.lentToKeys
+	case t.onKey(batch, r):
+		return r.counter.lent.Plus(total.lent - total.lentToKeys)
+	}
+	return r.counter.lent
 }
 
 // post adds a report's tallies to the counters and the history, and returns their sum.

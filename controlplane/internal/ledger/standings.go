@@ -3,9 +3,9 @@ package ledger
 import (
 	"context"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 // maxPercent stops a counter far beyond its soft cap from moving with every report.
@@ -13,8 +13,8 @@ const maxPercent = 10_000
 
 // measure notes how full a current counter is, and raises an alert for each
 // threshold that it has crossed since it was last measured.
-func (t *txn) measure(c *counter, bound terms.Cap) {
-	before, standing := c.percent, c.under(bound)
+func (t *txn) measure(c *counter, standing balance.Balance) {
+	before := c.percent
 	c.percent = min(standing.Percent(), maxPercent)
 	if c.kind != edgev1.Kind_KIND_QUOTA {
 		return
@@ -32,7 +32,7 @@ func (t *txn) remeasure(account Account) {
 	for _, meter := range t.meters(account) {
 		if !isRate(meter.Limit.Kind) && (meter.Key != 0 || t.policy.capsAccount(meter.Limit, account.Account)) {
 			meter.counter.endUS, meter.counter.unlisted = meter.Period.EndUS, true
-			t.measure(meter.counter, meter.Cap)
+			t.measure(meter.counter, meter.Balance)
 		}
 	}
 }

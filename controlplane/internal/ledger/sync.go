@@ -3,11 +3,13 @@ package ledger
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/allotproxy/allot/controlplane/internal/store"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/period"
@@ -24,8 +26,8 @@ const (
 const datableUS = 365_000 * dayUS
 
 // Sync identifies callers, settles usage and renews leases, as edge.proto says.
-// A proxy repeats a failed call for ever, so no batch can fail it: what makes no
-// sense is settled as far as it can be, and lent nothing.
+// A proxy repeats a failed call for ever, so a batch that makes no sense is settled
+// as far as it can be, and lent nothing. Only one that the database rejects is refused.
 func (l *Ledger) Sync(ctx context.Context, request *edgev1.SyncRequest) (*edgev1.SyncResponse, error) {
 	if len(request.Lookups) > maxLookups || len(request.Batches) > maxBatches {
 		return nil, refuse(Invalid, "a call has %d lookups and %d batches, and the most are %d and %d",
@@ -71,6 +73,8 @@ type report struct {
 	limit  *edgev1.Limit
 	cap    terms.Cap
 	capped bool
+	// counted is whose cap that is: the batch's owner, or owner.Keyless.
+	counted owner.ID
 
 	// current is true if the period is near enough to now to lend from.
 	current bool
@@ -92,6 +96,15 @@ func (b *batch) needsLeaseRows() bool {
 
 // ownerOf gives whose counter a tally or a hold adds to besides the account's, from the key that it names.
 func (b *batch) ownerOf(key uint64) owner.ID { return cmp.Or(b.owner, owner.OfCaller(key).Carrier()) }
+
+// weight is about how much work the batch is to settle, in usual batches.
+func (b *batch) weight() int {
+	rows := 0
+	for _, r := range b.reports {
+		rows += len(r.Tallies) + len(r.Holds)
+	}
+	return 1 + rows/4
+}
 
 func (b *batch) hasGauge() bool {
 	return slices.ContainsFunc(b.reports, func(r report) bool { return r.Kind == edgev1.Kind_KIND_GAUGE })
@@ -141,9 +154,12 @@ func (l *Ledger) settle(ctx context.Context, batches []*batch) error {
 	case len(batches) == 0:
 		return nil
 	case !slices.ContainsFunc(batches, (*batch).needsLeaseRows):
-		return l.read(ctx, func(t *txn) error { t.checkBatches(batches); return nil })
+		if err := l.read(ctx, func(t *txn) error { t.checkBatches(batches); return nil }); !store.IsDataError(err) {
+			return err
+		}
 	case slices.ContainsFunc(batches, (*batch).hasGauge):
-		if err := l.expireHolds(ctx); err != nil {
+		// Upkeep sees to any more, so that one account's thousands do not keep this call waiting.
+		if _, err := l.expireSomeHolds(ctx); err != nil {
 			return err
 		}
 	}
@@ -157,12 +173,43 @@ func (l *Ledger) settle(ctx context.Context, batches []*batch) error {
 		switch len(share) {
 		case 0:
 		case len(batches):
-			return l.lanes[i].submit(ctx, share, l.commit)
+			return l.settleIn(ctx, &l.lanes[i], share)
 		default:
-			running.Go(func() error { return l.lanes[i].submit(ctx, share, l.commit) })
+			running.Go(func() error { return l.settleIn(ctx, &l.lanes[i], share) })
 		}
 	}
 	return running.Wait()
+}
+
+func (l *Ledger) settleIn(ctx context.Context, lane *lane, batches []*batch) error {
+	if err := lane.submit(ctx, batches, l.commit); !store.IsDataError(err) {
+		return err
+	}
+	return l.bisect(ctx, batches)
+}
+
+// bisect follows a transaction that failed for its data, which may have been another
+// call's. It commits all the batches that it can, and names one that it cannot.
+func (l *Ledger) bisect(ctx context.Context, batches []*batch) error {
+	err := l.commit(ctx, batches)
+	switch {
+	case !store.IsDataError(err):
+		return err
+	case len(batches) == 1:
+		return &RefusedBatch{batches[0].Account, err}
+	}
+	return cmp.Or(l.bisect(ctx, batches[:len(batches)/2]), l.bisect(ctx, batches[len(batches)/2:]))
+}
+
+// RefusedBatch is the error of a Sync with a batch that the database will not take. The call's other batches are settled.
+type RefusedBatch struct {
+	Account string
+	// Cause comes from storage, and is for the log alone.
+	Cause error
+}
+
+func (e *RefusedBatch) Error() string {
+	return fmt.Sprintf("the batch of account %q cannot be settled", e.Account)
 }
 
 // commit settles batches, of any number of calls, in one transaction.
@@ -209,11 +256,13 @@ func (t *txn) checkBatches(batches []*batch) {
 		batch.lendable = !batch.receipt.Stale && !batch.account.Suspended && key.RevokedUS == 0
 		for i := range batch.reports {
 			r := &batch.reports[i]
+			r.answer.Reset() // A transaction that failed may have begun to answer.
 			if limit := t.policy.Limit(r.Limit); limit.GetKind() == r.Kind {
 				r.limit = limit
 			}
 			if known && r.limit != nil {
 				r.cap, r.capped = t.policy.Cap(r.limit, batch.account.Account, batch.key)
+				r.counted = t.policy.countedOwner(r.limit, batch.account.Account, batch.owner)
 			}
 		}
 	}

@@ -10,7 +10,6 @@ import (
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 // txn is one transaction's working copy. Work names the counters it needs,
@@ -136,6 +135,9 @@ type counter struct {
 	unlisted bool
 	// gains are what this txn has added to the period's counters, if this is the account's.
 	gains []part
+	// ofKeys is the keys' part of the account's counter: what this txn has added, and the rest too once keysSummed.
+	ofKeys     balance.Figures
+	keysSummed bool
 }
 
 func (t Totals) figures() balance.Figures { return balance.Figures{Used: t.Used, Internal: t.Internal} }
@@ -145,10 +147,6 @@ func (c *counterState) figures() balance.Figures {
 }
 
 func (c *counterState) spent() amount.Amount { return c.figures().Spent() }
-
-func (c *counterState) under(bound terms.Cap) balance.Balance {
-	return balance.Balance{Cap: bound, Figures: c.figures()}
-}
 
 // gain changes a quota's counter other than by a report. total is the account's counter of the same period.
 func (c *counter) gain(total *counter, under versions, more balance.Figures) {

@@ -14,7 +14,7 @@ import (
 // Meter is one counter as it stands.
 type Meter struct {
 	Limit *edgev1.Limit
-	// Key is zero for the account's own counter.
+	// Key is zero for the account's own counter. Under a limit that counts per key, that is its callers' without a key.
 	Key uint64
 	balance.Balance
 	// Period is {0, math.MaxInt64} for all but a quota that resets.
@@ -35,6 +35,7 @@ type Meter struct {
 	Owed    []balance.Money
 
 	counter *counter
+	owner   owner.ID
 	revoked bool
 }
 
@@ -126,7 +127,9 @@ func (u *Usage) showValue(p QuotaPeriod, valued balance.Valuation) {
 	for i := range u.Meters {
 		if m := &u.Meters[i]; m.counter.total() == p.total() {
 			m.Owed, m.Overage = balance.Owed(lines[m.Key])
-			m.Internal = valued.Internal[m.Key]
+			if m.owner != owner.Keyless {
+				m.Internal = valued.Internal[m.Key]
+			}
 		}
 	}
 }
@@ -146,6 +149,7 @@ func (t *txn) meters(account Account) (meters []Meter) {
 					Limit: limit, Key: key.GetId(), Balance: balance.Balance{Cap: bound}, Period: open, Unknown: isRate(limit.Kind),
 					Price:   balance.PriceOf(bound, t.policy.Terms(account.Plan, limit).Overage),
 					counter: t.counter(total.of(owner.ID(key.GetId()))), revoked: key.RevokedUS != 0,
+					owner: t.policy.countedOwner(limit, account.Account, owner.ID(key.GetId())),
 				})
 			}
 		}
@@ -158,14 +162,17 @@ func (t *txn) meters(account Account) (meters []Meter) {
 	}
 	t.load()
 	for i := range meters {
-		meters[i].fill()
+		t.fill(&meters[i])
 	}
 	return slices.DeleteFunc(meters, func(m Meter) bool { return m.revoked && m.counter.Totals == Totals{} })
 }
 
-func (m *Meter) fill() {
+func (t *txn) fill(m *Meter) {
 	c := m.counter
-	m.Figures, m.Lent, m.Requests, m.ShadowRefusals = c.figures(), c.lent, c.Requests, c.ShadowRefusals
+	m.Balance, m.Lent, m.Requests, m.ShadowRefusals = t.balanceOf(c, m.owner, m.Cap), c.lent, c.Requests, c.ShadowRefusals
+	if m.owner == owner.Keyless {
+		m.Lent -= c.lentToKeys
+	}
 	if m.Period.EndUS != neverUS {
 		m.ResetUS = m.Period.EndUS
 	}

@@ -41,6 +41,9 @@ type part struct {
 // attribute notes the versions under which a counter of a quota's period has just
 // gained some figures. total is the account's counter of that period.
 func (total *counter) attribute(to owner.ID, under versions, gained balance.Figures) {
+	if to.IsKey() {
+		total.ofKeys = total.ofKeys.Plus(gained)
+	}
 	if total.kind == edgev1.Kind_KIND_QUOTA && gained != (balance.Figures{}) {
 		total.gains = append(total.gains, part{partID{under, to}, gained})
 	}

@@ -9,9 +9,9 @@ import (
 
 	"golang.org/x/text/currency"
 
-	"github.com/allotproxy/allot/controlplane/internal/rates"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 var (
@@ -49,9 +49,9 @@ func (l *loader) terms(limit *edgev1.Limit, t termsDraft, found fields, perWords
 		t.max, _ = parsed(l, found["max"], ParseMax)
 	}
 	t.burst = cmp.Or(l.positive(found["burst"]), t.burst)
-	if !mayBe(limit, edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_GAUGE) && max(t.max, t.burst) > rates.MaxAmount {
-		l.fault(cmp.Or(found["burst"], found["max"]), "a rate limit counts exactly up to %s; write unlimited for more", rates.MaxAmount)
-		t.max, t.burst = rates.MaxAmount, 0
+	if !mayBe(limit, edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_GAUGE) && max(t.max, t.burst) > terms.MaxRate {
+		l.fault(cmp.Or(found["burst"], found["max"]), "a rate limit counts exactly up to %s; write unlimited for more", terms.MaxRate)
+		t.max, t.burst = terms.MaxRate, 0
 	}
 	t.per = cmp.Or(pers[l.choice(found["per"], perWords...)], t.per)
 	mode := l.choice(found["cap"], "hard", "soft")

@@ -31,10 +31,6 @@ const (
 	recallInterval = 100 * time.Millisecond
 )
 
-// MaxAmount keeps use plus leases below 2^53, up to which Redis counts exactly. Policies
-// and overrides keep to it without Redis too, so that adding Redis breaks none.
-const MaxAmount = 4_000_000_000 * amount.One
-
 // ErrInvalid marks a request that no store, or this store, will ever accept.
 // Any other error means that the store is unavailable.
 var ErrInvalid = errors.New("invalid rate request")

@@ -11,6 +11,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/lend"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 const (
@@ -167,8 +168,8 @@ func (r *Request) fitsRedis() error {
 	if !r.capped() {
 		return nil
 	}
-	if size := max(r.Max, r.Capacity); size > MaxAmount {
-		return fmt.Errorf("%w: Redis counts exactly up to %v, and this limit is %v", ErrInvalid, MaxAmount, size)
+	if size := max(r.Max, r.Capacity); size > terms.MaxRate {
+		return fmt.Errorf("%w: Redis counts exactly up to %v, and this limit is %v", ErrInvalid, terms.MaxRate, size)
 	}
 	fill := time.Duration(amount.MulDivCeil(int64(max(r.Span, 0)), int64(r.Capacity), int64(r.Max)))
 	if longest := max(r.Span, fill); longest > maxRedisSpan {

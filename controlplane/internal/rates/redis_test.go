@@ -13,6 +13,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/lend"
 	"github.com/allotproxy/allot/internal/testserver"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 const month = 30 * 24 * time.Hour
@@ -130,15 +131,15 @@ func TestBucketOnTheRealClock(t *testing.T) {
 
 func TestRedisIsExactUpToItsBound(t *testing.T) {
 	start := redisRigs(t, testserver.Redis(t))
-	for _, counter := range everyKind(MaxAmount) {
+	for _, counter := range everyKind(terms.MaxRate) {
 		r := start(t, counter)
-		equal(t, "all but a millionth", r.ask("a", MaxAmount-1).Held, MaxAmount-1)
+		equal(t, "all but a millionth", r.ask("a", terms.MaxRate-1).Held, terms.MaxRate-1)
 		equal(t, "two millionths", r.ask("b", 2).Held, 0)
 		equal(t, "the last millionth", r.ask("b", 1).Held, 1)
 	}
 	slow := bucketOf(one, month)
 	slow.Capacity = 1000 * one
-	for _, counter := range append(everyKind(MaxAmount+1), slow, windowOf(one, maxRedisSpan+1)) {
+	for _, counter := range append(everyKind(terms.MaxRate+1), slow, windowOf(one, maxRedisSpan+1)) {
 		_, err := start(t, counter).store.Exchange(t.Context(), counter)
 		equal(t, "refused", errors.Is(err, ErrInvalid), true)
 	}

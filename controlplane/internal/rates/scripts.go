@@ -8,6 +8,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 var (
@@ -50,7 +51,7 @@ func script(tally, step string) *redis.Script {
 local MAX_ENTRIES, WINDOW_SLICES, MAX_AMOUNT = %d, %d, %d
 local OBSERVED, OPEN, SETTLED = %d, %d, %d
 `, leaseLife.Microseconds(), sequenceMemory.Microseconds(), recallInterval.Microseconds(),
-		maxEntries, windowSlices, MaxAmount, observed, open, settled)
+		maxEntries, windowSlices, terms.MaxRate, observed, open, settled)
 	return redis.NewScript(constants + requestLua + tally + counterLua + step)
 }
 

@@ -46,16 +46,16 @@ func (e *Entry) seal(now time.Duration, handBack bool) {
 		c := &e.Counters[i]
 		unwanted := handBack || e.Recalled || now >= e.idleAt(c)
 		if now >= e.counterDue(c) || c.pending || c.wanting(now) || c.low() || unwanted && c.balance > 0 {
-			c.seal(now, unwanted || e.superseded(c))
+			unreported, later := e.unsealedHolds(c)
+			c.seal(now, unwanted || e.superseded(c), unreported)
+			c.pending = later
 		}
 		c.least, c.need = 0, 0 // Requests that still wait will ask again.
 	}
 	for i := range e.Tallies {
 		e.Tallies[i].Sealed = true
 	}
-	for i := range e.Holds {
-		e.Holds[i].Sealed = true
-	}
+	e.sealHolds()
 	e.Sequence = max(e.Sequence+1, sequenceAt(now))
 	e.SealedVersion, e.SealedAt = e.Version, now
 	e.Open, e.Recalled, e.termsUnchecked = true, false, false
@@ -70,15 +70,18 @@ func (e *Entry) superseded(c *Counter) bool {
 	})
 }
 
-func (c *Counter) seal(now time.Duration, handBack bool) {
+// seal fixes the counter's part of a new batch. unreported is what it has spent
+// that the batch leaves out, which the control plane must go on counting as lent.
+func (c *Counter) seal(now time.Duration, handBack bool, unreported amount.Amount) {
 	isGauge := c.kind() == edgev1.Kind_KIND_GAUGE
 	if handBack || isGauge || c.voided || now >= c.expiresAt {
 		c.balance = min(c.balance, 0)
 	}
-	keep := max(c.balance.Plus(c.reserved), 0)
-	c.sealed = sealedReport{Keep: keep, Spent: c.spent, SpentAt: c.spentAt, LeastCost: c.least}
+	inUse := c.reserved.Plus(unreported)
+	keep := max(c.balance.Plus(inUse), 0)
+	c.sealed = sealedReport{Keep: keep, Spent: c.spent - unreported, SpentAt: c.spentAt, LeastCost: c.least}
 	if c.least > 0 {
-		c.sealed.Least, c.sealed.Need = c.reserved.Plus(c.least), c.reserved.Plus(c.need)
+		c.sealed.Least, c.sealed.Need = inUse.Plus(c.least), inUse.Plus(c.need)
 	}
 	if c.step > 0 && !handBack && !isGauge {
 		// Four times the recent use: a lease that runs low doubles, and one that
@@ -86,7 +89,7 @@ func (c *Counter) seal(now time.Duration, handBack bool) {
 		recent := max(c.spent, c.reserved, c.need, times(c.step, 4))
 		c.sealed.Want = max(times(recent, 4), keep)
 	}
-	c.balance, c.spent = keep-c.reserved, 0
+	c.balance, c.spent = keep-inUse, unreported
 	c.inBatch, c.pending, c.queried, c.voided = true, false, false, false
 }
 
@@ -145,7 +148,7 @@ func (e *Entry) Acknowledge(sequence uint64, receipt *edgev1.Receipt, sentAt, no
 	}
 	e.dropSealedTallies()
 	e.Holds = slices.DeleteFunc(e.Holds, func(h Hold) bool { return h.Sealed })
-	e.Open, e.SentAt = false, 0
+	e.Open, e.SentAt, e.isolation = false, 0, 0
 	if receipt.Stale {
 		e.Void()
 		for i := range e.Counters {

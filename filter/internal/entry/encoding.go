@@ -21,6 +21,9 @@ func (e *Entry) Decode(data []byte) bool {
 
 	data = table.CutList(data, &e.tallyVersions)
 	data = table.CutList(data, &e.details)
+	if e.tail = (tail{}); len(data) > 0 {
+		data = table.CutFlat(data, &e.tail)
+	}
 	if len(e.tallyVersions) != len(e.Tallies) {
 		e.tallyVersions = e.tallyVersions[:0]
 		for range e.Tallies {
@@ -42,5 +45,9 @@ func (e *Entry) Append(dst []byte) []byte {
 	dst = table.AppendList(dst, e.Labels)
 
 	dst = table.AppendList(dst, e.tallyVersions)
-	return table.AppendList(dst, e.details)
+	dst = table.AppendList(dst, e.details)
+	if e.tail != (tail{}) {
+		dst = table.AppendFlat(dst, &e.tail)
+	}
+	return dst
 }

@@ -30,6 +30,14 @@ type Entry struct {
 	// tallyVersions has one element for each of Tallies, whose layout has no room for them.
 	tallyVersions []Versions
 	details       []counterDetail
+	tail
+}
+
+// tail has the fixed fields that the first release's Head has no room for. It is stored only if it is not zero.
+type tail struct {
+	// reservedHolds is the room that running requests have for changes to gauges. See holds.go.
+	reservedHolds, unconfirmedHolds int32
+	isolation                       isolation
 }
 
 // Head is the part of an entry that has a fixed size.

@@ -31,6 +31,9 @@ func (e *Entry) ConfirmPin() { e.unconfirmedPins = max(e.unconfirmedPins-1, 0) }
 // Confirm is ConfirmPin for one of the request's reservations.
 func (c *Counter) Confirm(reserved amount.Amount) { c.unconfirmed = max(c.unconfirmed-reserved, 0) }
 
+// ConfirmHolds is ConfirmPin for the room that the request has for changes to gauges.
+func (e *Entry) ConfirmHolds(count int) { e.unconfirmedHolds = max(e.unconfirmedHolds-int32(count), 0) }
+
 // endLivenessCheck frees what is unconfirmed and begins the next check, if the present one is over.
 func (e *Entry) endLivenessCheck(now time.Duration) {
 	if e.pins == 0 || now < e.LivenessCheckAt+LivenessInterval {
@@ -38,6 +41,8 @@ func (e *Entry) endLivenessCheck(now time.Duration) {
 	}
 	e.pins = max(e.pins-e.unconfirmedPins, 0)
 	e.unconfirmedPins, e.LivenessCheckAt = e.pins, now
+	e.ReleaseHolds(int(e.unconfirmedHolds))
+	e.unconfirmedHolds = e.reservedHolds
 	for i := range e.Counters {
 		c := &e.Counters[i]
 		c.Release(c.unconfirmed)

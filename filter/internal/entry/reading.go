@@ -24,10 +24,10 @@ func (e *Entry) Read(c *Counter, check *admission.Check, now time.Duration) admi
 	return reading
 }
 
-// Lease says how the counter's lease stands against a cost.
-func (c *Counter) Lease(cost amount.Amount, now time.Duration) admission.Lease {
+// Lease says how the lease of one of the entry's counters stands against a cost.
+func (e *Entry) Lease(c *Counter, cost amount.Amount, now time.Duration) admission.Lease {
 	return admission.Lease{
 		Current: c.known, Covers: c.covers(cost, now), Exhausted: c.exhausted(cost, now), Tentative: c.tentative,
-		StoreDown: c.unavailable, Recalling: c.recalling, RecallingSince: c.recallingSince, AnsweredAt: c.answeredAt,
+		Cut: c.unavailable || e.isolation == refused, Recalling: c.recalling, RecallingSince: c.recallingSince, AnsweredAt: c.answeredAt,
 	}
 }

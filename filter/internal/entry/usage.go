@@ -11,11 +11,6 @@ const (
 	foldRoutesAt   = 512
 	foldKeysAt     = 1024
 	foldVersionsAt = 1536
-
-	// MaxHolds bounds the unreported changes to an entry's gauges.
-	MaxHolds = 2048
-	// MaxHoldID is the length in bytes of a hold's longest id.
-	MaxHoldID = 128
 )
 
 // Tally is unacknowledged usage. See edgev1.Tally.
@@ -40,16 +35,6 @@ type Line struct {
 // Versions are those of the account and the policy that admitted a request. They
 // are zero for a tally in a record that the first release has written.
 type Versions struct{ Account, Policy int64 }
-
-// Hold is an unacknowledged change to a gauge. See edgev1.HoldChange.
-type Hold struct {
-	Limit, Key uint64
-	Amount     amount.Amount
-	AtUS       int64
-	ID         [MaxHoldID]byte
-	IDSize     uint8
-	Sealed     bool
-}
 
 // Record adds usage, admitted under some versions, to a counter's next report.
 func (e *Entry) Record(c *Counter, usage Tally, under Versions) {
@@ -108,16 +93,4 @@ func (e *Entry) dropSealedTallies() {
 		}
 	}
 	e.Tallies, e.tallyVersions = e.Tallies[:kept], e.tallyVersions[:kept]
-}
-
-// ChangeHold adds the taking of a hold, or with an amount of zero its release,
-// to a gauge's next report.
-func (e *Entry) ChangeHold(c *Counter, id string, change Hold) {
-	change.Limit = c.limit
-	change.IDSize = uint8(copy(change.ID[:], id))
-	e.Holds = append(e.Holds, change)
-	c.pending = true
-	if change.Amount == 0 {
-		c.refresh()
-	}
 }

@@ -12,15 +12,14 @@ const (
 	// A window is exact up to this many uses. Beyond, neighbours merge and count
 	// from the later one's time, which can only refuse early.
 	maxMarks = 128
-	// In-flight slots that nothing has touched for this long belong to a VM that died.
-	slotTimeout = time.Hour
 	// longest keeps waits and deadlines clear of overflow.
 	longest = 100 * 365 * 24 * time.Hour
 )
 
 type counter struct {
 	head
-	marks []mark // A window's uses, oldest first.
+	// marks are a window's uses, oldest first, or the slots of an in-flight limit by round.
+	marks []mark
 }
 
 type head struct {
@@ -51,6 +50,8 @@ func (c *counter) age(use Use, now time.Duration) {
 			c.Level -= c.marks[gone].Amount
 		}
 		c.marks = slices.Delete(c.marks, 0, gone)
+	case edgev1.Kind_KIND_IN_FLIGHT:
+		c.expireSlots(now)
 	default:
 		if now >= c.EmptyAt {
 			c.Level = 0
@@ -66,7 +67,7 @@ func (c *counter) read(use Use, cost amount.Amount, now time.Duration) Reading {
 	switch {
 	case use.Limit.Kind == edgev1.Kind_KIND_BUCKET:
 		reading.ResetIn, reading.RetryIn = use.Cap.RefillTime(use.Limit, c.Level), use.Cap.RefillTime(use.Limit, excess)
-	case len(c.marks) > 0:
+	case use.Limit.Kind == edgev1.Kind_KIND_WINDOW && len(c.marks) > 0:
 		reading.ResetIn = c.marks[0].At + span(use) - now
 		for i := 0; excess > 0 && i < len(c.marks); i++ {
 			excess -= c.marks[i].Amount
@@ -85,7 +86,8 @@ func (c *counter) add(use Use, delta amount.Amount, now time.Duration) {
 		c.mark(delta)
 		c.EmptyAt = now + span(use)
 	case edgev1.Kind_KIND_IN_FLIGHT:
-		c.EmptyAt = now + slotTimeout
+		c.changeSlots(use, delta, now)
+		c.EmptyAt = now + 2*slotRound
 	default:
 		c.EmptyAt = now + min(use.Left, longest)
 	}

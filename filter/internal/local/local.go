@@ -35,6 +35,8 @@ type Use struct {
 	// A quota's period, and the time left in it.
 	StartUS int64
 	Left    time.Duration
+	// ConfirmedAt is when the slots that an in-flight limit gets back were taken, or last confirmed.
+	ConfirmedAt time.Duration
 }
 
 // Reading is a counter's state after a call.
@@ -57,30 +59,43 @@ func (c *Counters) Peek(use Use, cost amount.Amount, now time.Duration) Reading 
 }
 
 // Take charges cost if it fits.
-func (c *Counters) Take(use Use, cost amount.Amount, now time.Duration) Reading {
-	return c.change(use, cost, true, now)
+func (c *Counters) Take(use Use, cost amount.Amount, now time.Duration) (reading Reading) {
+	stored := c.change(use, now, func() bool {
+		if reading = c.counter.read(use, cost, now); reading.Short {
+			return false
+		}
+		c.counter.add(use, cost, now)
+		reading = c.counter.read(use, 0, now)
+		return true
+	})
+	reading.TableFull = !stored && !reading.Short
+	return reading
 }
 
 // Adjust charges delta whether or not it fits. A negative delta is a refund.
 func (c *Counters) Adjust(use Use, delta amount.Amount, now time.Duration) Reading {
-	return c.change(use, delta, false, now)
+	if !c.change(use, now, func() bool { c.counter.add(use, delta, now); return true }) {
+		return Reading{TableFull: true}
+	}
+	return c.counter.read(use, 0, now)
 }
 
-func (c *Counters) change(use Use, delta amount.Amount, mustFit bool, now time.Duration) Reading {
+// change loads a counter, has edit change it, and stores it. It reports false if edit
+// does, or if the counter is new and finds no room. edit may run more than once.
+func (c *Counters) change(use Use, now time.Duration, edit func() bool) bool {
 	for {
 		id, exists := c.load(use, now)
-		reading := c.counter.read(use, delta, now)
-		if mustFit && reading.Short || !exists && delta <= 0 {
-			return reading
+		switch {
+		case !edit():
+			return false
+		case !exists && c.counter.Level == 0:
+			return true
+		case !exists && !c.bucket.MakeRoom(func(value []byte) (int64, bool) { return worth(value, now) }):
+			return false
 		}
-		if !exists && !c.bucket.MakeRoom(func(value []byte) (int64, bool) { return worth(value, now) }) {
-			return Reading{TableFull: true}
-		}
-		c.counter.add(use, delta, now)
 		c.encoded = table.AppendList(table.AppendFlat(c.encoded[:0], &c.counter.head), c.counter.marks)
-		c.bucket.Put(id, c.encoded)
-		if c.table.Store(&c.bucket) {
-			return c.counter.read(use, 0, now)
+		if c.bucket.Put(id, c.encoded); c.table.Store(&c.bucket) {
+			return true
 		}
 	}
 }

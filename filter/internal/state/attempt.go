@@ -4,9 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/allotproxy/allot/filter/internal/entry"
 	"github.com/allotproxy/allot/internal/admission"
-	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
 // Attempt is one try at admitting a request, on entries that were just loaded. It is
@@ -35,12 +33,23 @@ func (r *Reservation) Attempt(entries *Entries, now time.Duration) *Attempt {
 
 // Leased implements admission.Counters.
 func (a *Attempt) Leased(c *admission.Check) (reading admission.Reading, lease admission.Lease, ok bool) {
-	holder := &a.slots[a.shareOf(c)]
+	index := a.shareOf(c)
+	holder := &a.slots[index]
 	counter := holder.Counter(c.Limit, c.Period.StartUS)
-	if counter == nil || c.Limit.Kind == edgev1.Kind_KIND_GAUGE && c.Deferred && len(holder.Holds) >= entry.MaxHolds {
+	if counter == nil || c.HoldRoom > 0 && !holder.HasRoomForHolds(a.holdRoom(&a.shares[index])) {
 		return reading, lease, false
 	}
-	return holder.Read(counter, c, a.now), counter.Lease(c.Need, a.now), true
+	return holder.Read(counter, c, a.now), holder.Lease(counter, c.Need, a.now), true
+}
+
+// holdRoom is how many changes to gauges the request may add to an entry.
+func (a *Attempt) holdRoom(sh *share) (count int) {
+	for i := range a.request.Checks {
+		if c := &a.request.Checks[i]; sh.carries(c) {
+			count += c.HoldRoom
+		}
+	}
+	return count
 }
 
 // Local implements admission.Counters.

@@ -106,6 +106,7 @@ func (a *Attempt) take(sh *share, s *slot, final bool) bool {
 	}
 	if !final || a.defers(sh) {
 		s.Pin(a.now)
+		s.ReserveHolds(a.holdRoom(sh))
 		sh.confirmedIn = s.LivenessCheckAt
 	}
 	return a.store.store(s, a.now)
@@ -141,6 +142,7 @@ func (a *Attempt) cancel(sh *share, e *entry.Entry) {
 	for c := range a.chargesIn(sh) {
 		e.Counter(c.Limit, c.Period.StartUS).Release(c.Cost)
 	}
+	e.ReleaseHolds(a.holdRoom(sh))
 	e.Unpin()
 }
 

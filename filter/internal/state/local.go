@@ -8,10 +8,13 @@ import (
 	"github.com/allotproxy/allot/filter/internal/stats"
 	"github.com/allotproxy/allot/filter/internal/table"
 	"github.com/allotproxy/allot/internal/admission"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
 func (r *Reservation) localCounter(c *admission.Check) (*local.Counters, local.Use) {
-	use := local.Use{Limit: c.Limit, Cap: c.Cap, StartUS: c.Period.StartUS, Left: admission.TimeLeft(c.Period, r.request.NowUS)}
+	use := local.Use{
+		Limit: c.Limit, Cap: c.Cap, StartUS: c.Period.StartUS, Left: admission.TimeLeft(c.Period, r.request.NowUS), ConfirmedAt: c.ConfirmedAt,
+	}
 	if !c.PerIP() {
 		use.Subject = r.shares[r.shareOf(c)].entry
 		return r.store.callers, use
@@ -43,7 +46,7 @@ func (r *Reservation) takeLocal(now time.Duration) Result {
 		counters, use := r.localCounter(c)
 		switch found := counters.Take(use, c.Cost, now); {
 		case !found.Short && !found.TableFull:
-			c.Level, c.ResetIn = found.Level, found.ResetIn
+			c.Level, c.ResetIn, c.ConfirmedAt = found.Level, found.ResetIn, now
 		case !c.Enforced:
 			c.Cost = 0
 		case found.Short:
@@ -64,6 +67,17 @@ func (r *Reservation) returnLocal(checks []admission.Check, now time.Duration) {
 		if c := &checks[i]; takesLocal(c) {
 			counters, use := r.localCounter(c)
 			counters.Adjust(use, -c.Cost, now)
+		}
+	}
+}
+
+// confirmLocal keeps the request's slots in local in-flight limits from being taken for a dead VM's.
+func (r *Reservation) confirmLocal(now time.Duration) {
+	for i := range r.request.Checks {
+		if c := &r.request.Checks[i]; c.Open && takesLocal(c) && c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT {
+			counters, use := r.localCounter(c)
+			counters.Confirm(use, c.Cost, now)
+			c.ConfirmedAt = now
 		}
 	}
 }

@@ -49,6 +49,14 @@ func (r *Reservation) Reset(store *Store, request *admission.Request, client Cli
 	*r = Reservation{store: store, request: request, client: client, shares: r.shares[:0]}
 }
 
+// Account names the entry of the request's account, once an attempt has been made on it.
+func (r *Reservation) Account() (_ table.ID, known bool) {
+	if len(r.shares) == 0 {
+		return table.ID{}, false
+	}
+	return r.shares[0].entry, true
+}
+
 // shareOf finds the share of a check's owner. Every owner of a check has had its entry loaded.
 func (r *Reservation) shareOf(c *admission.Check) int {
 	i := len(r.shares) - 1
@@ -71,6 +79,7 @@ func (r *Reservation) Confirm(now time.Duration) {
 			r.revisit(sh, now, func(*entry.Entry) {})
 		}
 	}
+	r.confirmLocal(now)
 }
 
 func (r *Reservation) hasOpen(sh *share) bool {
@@ -100,6 +109,7 @@ func (r *Reservation) confirmReservation(sh *share, e *entry.Entry) {
 	for i := range r.request.Checks {
 		// In the middle of a commit, every check is a reservation.
 		if c := &r.request.Checks[i]; sh.carries(c) && (c.Open || !r.admitted) {
+			e.ConfirmHolds(c.HoldRoom)
 			if counter := e.Counter(c.Limit, c.Period.StartUS); counter != nil {
 				counter.Confirm(c.Cost)
 			}

@@ -60,6 +60,7 @@ func (r *Reservation) settleEntry(sh *share, s *Settlement) (found bool) {
 }
 
 func (r *Reservation) end(e *entry.Entry, c *admission.Check, ending *admission.Ending, s *Settlement) {
+	e.ReleaseHolds(c.HoldRoom)
 	counter := e.Counter(c.Limit, c.Period.StartUS)
 	if counter == nil {
 		return

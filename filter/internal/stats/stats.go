@@ -22,13 +22,14 @@ const (
 	Lookups
 	Calls
 	CallFailures
+	RefusedBatches
 	count
 )
 
 var names = [count]string{
 	"admitted", "limited", "unauthenticated", "suspended", "bad_request", "unavailable",
 	"shadow_refusals", "admitted_in_outage", "parked", "unreadable_cost", "table_full",
-	"lookups", "control_plane_calls", "control_plane_failures",
+	"lookups", "control_plane_calls", "control_plane_failures", "refused_batches",
 }
 
 func (s Stat) String() string { return names[s] }

@@ -90,9 +90,6 @@ func (u *Uplink) proxy() *edgev1.Proxy {
 	return &edgev1.Proxy{Id: strconv.FormatUint(u.control.ProxyID|1<<63, 16), Name: u.name}
 }
 
-// Shard sorts a client or an account into one of 256 groups, by a rule that no caller can know.
-func (u *Uplink) Shard(id table.ID) uint8 { return uint8(id[0] * (u.control.Seed | 1) >> 56) }
-
 // WallUS estimates the control plane's clock, which alone decides periods. It ignores
 // small steps back, such as those between replicas, so that a period ends only once.
 func (u *Uplink) WallUS(now time.Duration) int64 {

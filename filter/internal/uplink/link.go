@@ -1,6 +1,7 @@
 package uplink
 
 import (
+	"bytes"
 	"math/rand/v2"
 	"strconv"
 	"time"
@@ -11,25 +12,28 @@ import (
 )
 
 const (
-	// Calls that a worker has under way at once, in each lane. More would only
-	// spread the same work over smaller calls.
-	callsPerLane = 2
-
 	// One failure may be one replica's. This many in a row are an outage.
 	failuresInOutage = 4
 	firstBackOff     = 10 * time.Millisecond
 	lastBackOff      = 2 * time.Second
 )
 
-// lane keeps two kinds of call from holding each other up: a parked request should
-// not wait for hundreds of reports to commit, nor reports for a stream of newcomers.
+// lane keeps different kinds of call from holding each other up.
 type lane uint8
 
 const (
+	// urgentLane has the lookups and batches that requests wait for.
 	urgentLane lane = iota
+	// reportLane has the round of reports, hundreds to a call.
 	reportLane
+	// loneLane has one batch to a call: a large one, or one that the control plane may refuse.
+	loneLane
 	lanes
 )
+
+// callsInLane is how many calls a worker has under way at once. More would only
+// spread the same work over smaller calls.
+var callsInLane = [lanes]int{urgentLane: 2, reportLane: 2, loneLane: 1}
 
 // link is how a worker's Sync calls are faring.
 type link struct {
@@ -45,7 +49,7 @@ func (l *link) open(which lane, now time.Duration) bool {
 	if l.failures > 0 {
 		return l.idle() && now >= l.retryAt
 	}
-	return l.calls[which] < callsPerLane
+	return l.calls[which] < callsInLane[which]
 }
 
 func (l *link) idle() bool { return l.calls == [lanes]int{} }
@@ -93,6 +97,13 @@ func (u *Uplink) linkWorked() {
 		u.host.Log(false, "the control plane is back")
 	}
 	u.link.backOff = backOff{}
+}
+
+// isRefusal reports whether a call was turned away for what it carried. Other
+// proxies on the way answer 400 and 429 too, and those are failures like any other.
+func (a *answer) isRefusal() bool {
+	return a.status == 413 || a.status == 400 && bytes.Contains(a.body, []byte(`"invalid_argument"`)) ||
+		a.status == 429 && bytes.Contains(a.body, []byte(`"resource_exhausted"`))
 }
 
 func explainStatus(status int) string {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/allotproxy/allot/filter/internal/credential"
 	"github.com/allotproxy/allot/filter/internal/entry"
+	"github.com/allotproxy/allot/filter/internal/fair"
 	"github.com/allotproxy/allot/filter/internal/stats"
 	"github.com/allotproxy/allot/filter/internal/table"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -13,11 +14,7 @@ import (
 
 const (
 	lookupsPerCall = 256
-	// Past crowdedLookups, one address gets only a few more, so that a flood of
-	// invented keys leaves room for the first call of a real one.
-	crowdedLookups    = 2048
-	lookupsPerAddress = 8
-	maxLookups        = 4096
+	maxLookups     = 4096
 
 	negativeCacheTTL = 30 * time.Second
 )
@@ -38,10 +35,10 @@ const (
 
 // Lookup is one question to the control plane, shared by the requests that wait on it.
 type Lookup struct {
-	credential  credential.Credential
-	state       LookupState
-	waiting     int
-	clientShard uint8 // Of the request that asked first.
+	credential credential.Credential
+	state      LookupState
+	waiting    int
+	client     table.ID // The network of the request that asked first.
 }
 
 // State says how far the lookup has come.
@@ -52,9 +49,10 @@ func (l *Lookup) Leave() { l.waiting-- }
 
 // lookups are a worker's open questions, and its memory of credentials that proved unknown.
 type lookups struct {
-	open     map[credential.Credential]*Lookup
-	queue    []*Lookup
-	byShard  [256]uint16
+	open  map[credential.Credential]*Lookup
+	queue []*Lookup
+	// places are shared by client address, so that a flood of invented keys leaves room for a real key's first call.
+	places   *fair.Places
 	negative []unknownCredential
 }
 
@@ -66,7 +64,7 @@ type unknownCredential struct {
 }
 
 func newLookups(buckets uint32) lookups {
-	return lookups{open: map[credential.Credential]*Lookup{}, negative: make([]unknownCredential, buckets/16+1)}
+	return lookups{open: map[credential.Credential]*Lookup{}, places: fair.New(maxLookups), negative: make([]unknownCredential, buckets/16+1)}
 }
 
 func (l *lookups) negativeSlot(id table.ID) *unknownCredential {
@@ -83,17 +81,16 @@ func (u *Uplink) InNegativeCache(c *credential.Credential, now time.Duration) bo
 }
 
 // Look joins the open lookup of a credential, or starts one. It gives nil when too many are open.
-func (u *Uplink) Look(c credential.Credential, clientShard uint8) *Lookup {
+func (u *Uplink) Look(c credential.Credential, client table.ID) *Lookup {
 	l := &u.lookups
 	asked := l.open[c]
 	if asked == nil {
-		if len(l.open) >= maxLookups || len(l.open) >= crowdedLookups && l.byShard[clientShard] >= lookupsPerAddress {
+		if !l.places.Take(client) {
 			return nil
 		}
 		c.Subject = strings.Clone(c.Subject)
-		asked = &Lookup{credential: c, clientShard: clientShard}
+		asked = &Lookup{credential: c, client: client}
 		l.open[c], l.queue = asked, append(l.queue, asked)
-		l.byShard[clientShard]++
 	}
 	asked.waiting++
 	return asked
@@ -102,7 +99,7 @@ func (u *Uplink) Look(c credential.Credential, clientShard uint8) *Lookup {
 func (l *lookups) close(asked *Lookup, state LookupState) {
 	asked.state = state
 	delete(l.open, asked.credential)
-	l.byShard[asked.clientShard]--
+	l.places.Return(asked.client)
 }
 
 // take moves questions into a call, and drops those that nobody waits for.

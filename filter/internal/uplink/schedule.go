@@ -26,12 +26,37 @@ type schedule struct {
 	next  int
 	sweep int
 
-	urgent   []uint32
-	isUrgent []bool
+	// These buckets have a batch that is wanted at once, in the urgent lane or in the lone one.
+	urgent, lone queue
 }
 
+// queue has each bucket at most once.
+type queue struct {
+	buckets []uint32
+	has     []bool
+}
+
+func (q *queue) push(bucket uint32) {
+	if !q.has[bucket] {
+		q.has[bucket], q.buckets = true, append(q.buckets, bucket)
+	}
+}
+
+// pop returns the bucket that has waited longest.
+func (q *queue) pop() (bucket uint32, ok bool) {
+	if q.empty() {
+		return 0, false
+	}
+	bucket, q.buckets = q.buckets[0], q.buckets[1:]
+	q.has[bucket] = false
+	return bucket, true
+}
+
+func (q *queue) empty() bool { return len(q.buckets) == 0 }
+
 func newSchedule(buckets uint32) schedule {
-	s := schedule{due: make([]uint32, buckets), isUrgent: make([]bool, buckets), next: int(buckets)}
+	s := schedule{due: make([]uint32, buckets), next: int(buckets)}
+	s.urgent.has, s.lone.has = make([]bool, buckets), make([]bool, buckets)
 	for i := range s.due {
 		s.due[i] = notDue
 	}
@@ -42,23 +67,20 @@ func roundAt(at time.Duration) uint32 { return uint32(min(at/reportInterval, not
 
 // Plan notes when an entry next needs a batch. It implements state.Reporter.
 func (u *Uplink) Plan(bucket uint32, e *entry.Entry, now time.Duration) {
-	if e.Urgent(now) {
-		u.schedule.hurry(bucket)
+	if e.Urgent(now) || u.leavesBehind(e) {
+		u.schedule.queueOf(e).push(bucket)
 	}
 	if due := e.Due(); due != entry.Never {
 		u.schedule.visitBy(bucket, due)
 	}
-	// A receipt, or a request's end, can bring a lease or usage after a drain or a departure has begun.
-	switch {
-	case u.leavesBehind(e):
-		u.schedule.hurry(bucket)
-	case u.control.Drain && e.HoldsLease():
+	// A receipt, or a request's end, can bring a lease after a drain has begun.
+	if u.control.Drain && e.HoldsLease() {
 		u.schedule.visitBy(bucket, now)
 	}
 }
 
 // Hurry implements state.Reporter.
-func (u *Uplink) Hurry(bucket uint32) { u.schedule.hurry(bucket) }
+func (u *Uplink) Hurry(bucket uint32) { u.schedule.urgent.push(bucket) }
 
 func (u *Uplink) leavesBehind(e *entry.Entry) bool {
 	return u.leaving && !e.Open && (e.HoldsLease() || len(e.Tallies) > 0)
@@ -69,10 +91,22 @@ func (s *schedule) visitBy(bucket uint32, at time.Duration) {
 	s.due[bucket] = min(s.due[bucket], max(roundAt(at), s.round)+1)
 }
 
-func (s *schedule) hurry(bucket uint32) {
-	if !s.isUrgent[bucket] {
-		s.isUrgent[bucket] = true
-		s.urgent = append(s.urgent, bucket)
+func (s *schedule) queueOf(e *entry.Entry) *queue {
+	if e.TravelsAlone() {
+		return &s.lone
+	}
+	return &s.urgent
+}
+
+// nextFor returns the next bucket to visit for a lane.
+func (s *schedule) nextFor(which lane) (bucket uint32, ok bool) {
+	switch which {
+	case urgentLane:
+		return s.urgent.pop()
+	case loneLane:
+		return s.lone.pop()
+	default:
+		return s.takeDue()
 	}
 }
 
@@ -104,16 +138,6 @@ func (s *schedule) advance(now time.Duration, sweeping bool) {
 }
 
 func (s *schedule) inRound() bool { return s.next < len(s.due) }
-
-// takeUrgent returns the bucket that has waited longest.
-func (s *schedule) takeUrgent() (bucket uint32, ok bool) {
-	if len(s.urgent) == 0 {
-		return 0, false
-	}
-	bucket, s.urgent = s.urgent[0], s.urgent[1:]
-	s.isUrgent[bucket] = false
-	return bucket, true
-}
 
 // takeDue returns this round's next bucket. Whoever visits it plans it anew.
 func (s *schedule) takeDue() (bucket uint32, ok bool) {

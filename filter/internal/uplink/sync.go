@@ -1,9 +1,11 @@
 package uplink
 
 import (
+	"strconv"
 	"time"
 
 	"github.com/allotproxy/allot/filter/internal/entry"
+	"github.com/allotproxy/allot/filter/internal/stats"
 	"github.com/allotproxy/allot/filter/internal/table"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
@@ -11,8 +13,8 @@ import (
 const (
 	syncPath = "/allot.edge.v1.EdgeService/Sync"
 
-	// A call is full at either bound. With the bucket that crosses it, it stays
-	// well within what the control plane accepts.
+	// A call takes no more batches once it reaches either bound. An entry's own bounds keep
+	// a batch under half a megabyte, so a call with its lookups stays under one.
 	fullBatches = 256
 	fullBytes   = 256 << 10
 	// Requests wait while a worker looks through buckets, so it looks through few at a time.
@@ -23,6 +25,7 @@ const (
 
 // exchange is one Sync call.
 type exchange struct {
+	lane    lane
 	request edgev1.SyncRequest
 	bytes   int
 	lookups []*Lookup
@@ -31,7 +34,9 @@ type exchange struct {
 	generation, news uint32
 }
 
-func (x *exchange) full() bool { return len(x.entries) >= fullBatches || x.bytes >= fullBytes }
+func (x *exchange) full() bool {
+	return len(x.entries) >= fullBatches || x.bytes >= fullBytes || x.lane == loneLane && len(x.entries) > 0
+}
 
 func (x *exchange) empty() bool { return len(x.entries)+len(x.lookups) == 0 }
 
@@ -41,7 +46,7 @@ func (x *exchange) add(id table.ID, batch *edgev1.Batch) {
 }
 
 // HasUrgentWork reports whether a request waits for something that is yet to be sent.
-func (u *Uplink) HasUrgentWork() bool { return len(u.schedule.urgent)+len(u.lookups.queue) > 0 }
+func (u *Uplink) HasUrgentWork() bool { return !u.schedule.urgent.empty() || len(u.lookups.queue) > 0 }
 
 // CanSend reports whether the link has room for an urgent call.
 func (u *Uplink) CanSend(now time.Duration) bool { return u.link.open(urgentLane, now) }
@@ -52,7 +57,7 @@ func (u *Uplink) Send(now time.Duration) {
 		return
 	}
 	for u.link.open(urgentLane, now) && (u.HasUrgentWork() || u.link.down()) {
-		x := u.newExchange()
+		x := u.newExchange(urgentLane)
 		u.gather(x, urgentLane, now)
 		u.lookups.take(x)
 		if u.link.failures > 0 {
@@ -61,39 +66,44 @@ func (u *Uplink) Send(now time.Duration) {
 		if x.empty() && !u.link.down() {
 			break
 		}
-		u.start(x, urgentLane, now)
+		u.start(x, now)
 	}
-	for u.link.open(reportLane, now) && u.schedule.inRound() {
-		x := u.newExchange()
-		if u.gather(x, reportLane, now); x.empty() {
-			break
-		}
-		u.start(x, reportLane, now)
+	for u.link.open(reportLane, now) && u.schedule.inRound() && u.sendOne(reportLane, now) {
+		continue
+	}
+	if u.link.open(loneLane, now) && !u.schedule.lone.empty() {
+		u.sendOne(loneLane, now)
 	}
 }
 
-func (u *Uplink) newExchange() *exchange {
-	return &exchange{generation: u.policy.Generation, news: u.news()}
+// sendOne starts a call of batches alone, and reports whether it found any.
+func (u *Uplink) sendOne(which lane, now time.Duration) bool {
+	x := u.newExchange(which)
+	if u.gather(x, which, now); x.empty() {
+		return false
+	}
+	u.start(x, now)
+	return true
 }
 
-func (u *Uplink) start(x *exchange, which lane, now time.Duration) {
+func (u *Uplink) newExchange(which lane) *exchange {
+	return &exchange{lane: which, generation: u.policy.Generation, news: u.news()}
+}
+
+func (u *Uplink) start(x *exchange, now time.Duration) {
 	x.request.Proxy, x.request.PolicyVersion = u.proxy(), u.policy.Version
 	body, _ := x.request.MarshalVT() // It fails only for a buffer of the wrong size.
-	u.link.calls[which]++
+	u.link.calls[x.lane]++
 	u.calls.start(syncPath, body, entry.CallTimeout, now, func(a answer) {
-		u.link.calls[which]--
+		u.link.calls[x.lane]--
 		u.receive(x, a)
 	})
 }
 
 // gather fills a call from the buckets that are due in a lane.
 func (u *Uplink) gather(x *exchange, which lane, now time.Duration) {
-	next := u.schedule.takeDue
-	if which == urgentLane {
-		next = u.schedule.takeUrgent
-	}
 	for visits := 0; !x.full() && visits < maxVisits; visits++ {
-		bucket, ok := next()
+		bucket, ok := u.schedule.nextFor(which)
 		if !ok {
 			return
 		}
@@ -105,9 +115,14 @@ func (u *Uplink) gather(x *exchange, which lane, now time.Duration) {
 }
 
 // offer adds an entry's batch to a call, if it needs one, and reports whether it did.
+// A batch that does not belong in this call is queued for another.
 func (u *Uplink) offer(x *exchange, which lane, id table.ID, e *entry.Entry, now time.Duration) bool {
 	handBack := u.leaving || u.control.Drain || e.Generation < u.policy.Generation
 	if !wantsBatch(e, now, which, handBack) && !u.leavesBehind(e) {
+		return false
+	}
+	if x.full() || e.TravelsAlone() != (x.lane == loneLane) {
+		u.schedule.queueOf(e).push(u.store.Bucket(id))
 		return false
 	}
 	x.add(id, e.Send(now, handBack))
@@ -120,7 +135,7 @@ func wantsBatch(e *entry.Entry, now time.Duration, which lane, handBack bool) bo
 		return !e.Sending(now)
 	case e.Urgent(now):
 		return true
-	case which == urgentLane:
+	case which != reportLane:
 		return false
 	case handBack && e.HoldsLease():
 		return true
@@ -130,16 +145,49 @@ func wantsBatch(e *entry.Entry, now time.Duration, which lane, handBack bool) bo
 
 func (u *Uplink) receive(x *exchange, a answer) {
 	var response edgev1.SyncResponse
-	if a.status != statusOK || response.UnmarshalVT(a.body) != nil || !answers(&response, &x.request) {
+	switch {
+	case a.isRefusal() && len(x.entries) > 0:
+		u.linkWorked()
+		u.isolate(x, a)
+	case a.status != statusOK || response.UnmarshalVT(a.body) != nil || !answers(&response, &x.request):
 		u.linkFailed(a)
-		u.lookups.giveBack(x)
-		for i, id := range x.entries {
-			u.store.Update(id, a.now, func(e *entry.Entry) { e.Unsent(x.request.Batches[i].Sequence, a.sentAt) })
-			u.schedule.hurry(u.store.Bucket(id))
-		}
+		u.resend(x, a, func(*entry.Entry, uint64) {})
+	default:
+		u.linkWorked()
+		u.learn(x, &response, a)
+	}
+}
+
+// resend queues all that a call carried, and has mark change each entry as well.
+func (u *Uplink) resend(x *exchange, a answer, mark func(e *entry.Entry, sequence uint64)) {
+	u.lookups.giveBack(x)
+	for i, id := range x.entries {
+		sequence := x.request.Batches[i].Sequence
+		u.store.Update(id, a.now, func(e *entry.Entry) {
+			e.Unsent(sequence, a.sentAt)
+			mark(e, sequence)
+		})
+		u.Hurry(u.store.Bucket(id))
+	}
+}
+
+// isolate handles a call that the control plane refused. Its batches go again one at a
+// time, which finds the one at fault. That one is kept, and is tried every few seconds.
+func (u *Uplink) isolate(x *exchange, a answer) {
+	if x.lane != loneLane {
+		u.resend(x, a, (*entry.Entry).Suspect)
 		return
 	}
-	u.linkWorked()
+	batch, first := x.request.Batches[0], false
+	u.stats.Add(stats.RefusedBatches)
+	u.store.Update(x.entries[0], a.now, func(e *entry.Entry) { first = e.Refuse(batch.Sequence) })
+	if first {
+		u.host.Log(true, "the control plane refuses the usage of account "+strconv.Quote(batch.Account)+
+			", which is kept and gets the outage rule: status "+strconv.Itoa(a.status))
+	}
+}
+
+func (u *Uplink) learn(x *exchange, response *edgev1.SyncResponse, a answer) {
 	u.observeClock(response.NowUs, a)
 	for i, id := range x.entries {
 		batch, receipt := x.request.Batches[i], response.Receipts[i]

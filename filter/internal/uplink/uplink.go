@@ -103,5 +103,5 @@ func (u *Uplink) Stay() { u.leaving = false }
 
 // Settled reports whether there is nothing left to send or to wait for.
 func (u *Uplink) Settled() bool {
-	return u.link.idle() && len(u.schedule.urgent) == 0 && !u.schedule.inRound()
+	return u.link.idle() && u.schedule.urgent.empty() && u.schedule.lone.empty() && !u.schedule.inRound()
 }

@@ -380,12 +380,13 @@ func (x *Label) GetValue() string {
 	return ""
 }
 
-// Batch speaks for the counters of one account, or of one of its keys. A proxy
-// has one batch open for each, and repeats it until it has the receipt.
+// Batch speaks for the counters of one owner: an account, or one of its keys. A
+// proxy has one batch open for each, and repeats it until it has the receipt.
 type Batch struct {
 	unknownFields []byte
 	Account       string `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
-	// Zero for the account's own counters.
+	// The owner within the account: a key's id, or zero for the account itself. The
+	// account's batch also carries the per-key counters of its callers without a key.
 	Key uint64 `protobuf:"fixed64,2,opt,name=key,proto3" json:"key,omitempty"`
 	// Rises with each batch of this proxy for this account and key.
 	Sequence uint64 `protobuf:"varint,3,opt,name=sequence,proto3" json:"sequence,omitempty"`
@@ -1037,7 +1038,7 @@ func (x *Change) GetEverything() bool {
 	return false
 }
 
-// Holder names the counters of an account, or of one of its keys.
+// Holder names an owner, as a Batch does.
 type Holder struct {
 	unknownFields []byte
 	Account       string `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
