@@ -32,9 +32,10 @@ func TestEachServiceTakesOnlyItsOwnToken(t *testing.T) {
 
 func TestMalformedEdgeCallsAreRefused(t *testing.T) {
 	p := open(t, ":memory:", quotaPolicy)
-	for body, mention := range map[string]string{"\xff\xff": "invalid_argument", "": "proxy's id", strings.Repeat("x", 4<<20+1): "resource_exhausted"} {
+	for body, mention := range map[string]string{"\xff\xff": "invalid_argument", "": "proxy's id", strings.Repeat("x", 64<<20+1): "resource_exhausted"} {
 		mentions(t, p.call(http.MethodPost, edgePath+"Sync", edgeToken, "application/proto", []byte(body)).Body.String(), mention)
 	}
+	mentions(t, p.get("/metrics").Body.String()+p.log.String(), "allot_edge_refusals_total 2", "refused a proxy's call")
 	if answer := p.call(http.MethodPost, edgePath+"Sync", edgeToken, "application/json", []byte("{}")); answer.Code/100 != 4 {
 		t.Errorf("JSON got status %d", answer.Code)
 	}

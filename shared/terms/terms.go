@@ -45,8 +45,8 @@ func (c Cap) RefillTime(limit *edgev1.Limit, missing amount.Amount) time.Duratio
 type Caller struct {
 	AccountOverrides []*edgev1.Override
 	KeyOverrides     []*edgev1.Override
-	// HasKey is false for a caller named by a claim or a trusted header, whose
-	// per-key limits count on the account.
+	// HasKey is false for a caller named by a claim or a trusted header. Its per-key
+	// caps are not OnKey, since all such callers of an account share one counter.
 	HasKey bool
 }
 

@@ -34,6 +34,10 @@ func TestCaps(t *testing.T) {
 		want         []terms.Cap
 	}{
 		{name: "per account", plan: perAccount, want: []terms.Cap{onAccount(10)}},
+		{
+			name: "a scaled burst stops at what Redis can count", plan: &edgev1.Terms{Max: int64(10 * one), Burst: int64(50 * one)},
+			account: set(1e9 * one), want: []terms.Cap{{Max: 1e9 * one, Capacity: terms.MaxRate}},
+		},
 		{name: "per key", plan: perKey, want: []terms.Cap{onKey(10)}},
 		{name: "per key, for a caller without one", plan: perKey, keyless: true, want: []terms.Cap{onAccount(10)}},
 		{name: "an account's override replaces the plan's", plan: perAccount, account: set(50), want: []terms.Cap{onAccount(50)}},

@@ -115,3 +115,36 @@ func TestAFrozenRedisSpoilsOnlyRateLeases(t *testing.T) {
 	w.expect(acme, "units", maxBatches, 5)
 	same(w, "the rate's meter is unknown", w.meter(acme, "rate").Unknown, true)
 }
+
+func TestABatchThatTheDatabaseRejectsHoldsUpNoOther(t *testing.T) {
+	eachDatabase(t, func(t *testing.T, fresh func(testing.TB) string) {
+		t.Helper()
+		w := newWorld(t, fresh(t))
+		p := w.proxy("p")
+		var accounts []holder
+		var batches []*edgev1.Batch
+		for i := range 7 {
+			accounts = append(accounts, w.create(fmt.Sprint("account", i), "free"))
+			batches = append(batches, p.batch(accounts[i], ask{limit: "units", used: int64(i + 1), need: 5}))
+		}
+		exec := func(statement string) {
+			w.ok(w.db.Write(t.Context(), func(tx *store.Tx) error { tx.Exec(statement); return nil }))
+		}
+		// The fourth account has one counter, and the index keeps it from having another.
+		p.send(p.batch(accounts[3], ask{limit: "cycle", used: 1}))
+		exec("CREATE UNIQUE INDEX planted ON counters (account) WHERE account = 'account3'")
+
+		_, err := p.trySend(batches...)
+		if refused, ok := errors.AsType[*RefusedBatch](err); !ok || refused.Account != "account3" {
+			t.Fatalf("got %v", err)
+		}
+		w.expect(accounts[6], "units", 7, 5)
+		w.expect(accounts[3], "units", 0, 0)
+
+		exec("DROP INDEX planted")
+		must(p.trySend(batches...))
+		for i, account := range accounts {
+			w.expect(account, "units", int64(i+1), 5)
+		}
+	})
+}

@@ -20,7 +20,7 @@ func perMinute(kind edgev1.Kind, units amount.Amount) Use {
 		Subject: table.ID{1, 4},
 		Limit:   &edgev1.Limit{Id: 7, Kind: kind, SpanUs: time.Minute.Microseconds()},
 		Cap:     terms.Cap{Max: units * amount.One, Capacity: units * amount.One},
-		Left:    time.Minute,
+		Left:    time.Minute, ConfirmedAt: start,
 	}
 }
 
