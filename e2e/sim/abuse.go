@@ -14,8 +14,9 @@ import (
 
 // The stated limits that an abuser goes to, or past.
 const (
-	holdsInRequest, holdIDBytes = 1024, 128
-	parkedPlaces, lookupPlaces  = 8192, 4096
+	holdsInRequest, holdIDBytes         = 1024, 128
+	maxUnreportedHolds, holdRecordBytes = 4096, 168
+	parkedPlaces, lookupPlaces          = 8192, 4096
 	// maxCallBytes is what a filter promises to keep a Sync under.
 	maxCallBytes = 1 << 20
 

@@ -154,8 +154,12 @@ func (t *trial) explainsUnavailable(v *visit, served []*visit) bool {
 func (t *trial) auditMemory() {
 	tables := int(t.buckets + 2*max(t.buckets/4, 1))
 	for _, p := range t.proxies {
+		most := 64 << 10
+		if t.abuser != nil && !p.alive() {
+			most += maxUnreportedHolds * holdRecordBytes // It died before it had reported them.
+		}
 		// Beside the tables are the control record, the watcher's and the policy.
-		if len(p.shared) > tables+3 || p.sharedBytes() > 64<<10 {
+		if len(p.shared) > tables+3 || p.sharedBytes() > most {
 			t.fail("bounded: %s has %d bytes of shared data under %d keys", p.name, p.sharedBytes(), len(p.shared))
 		}
 	}

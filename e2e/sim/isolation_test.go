@@ -194,3 +194,27 @@ func TestSlotsOfALocalInFlightLimit(t *testing.T) {
 		g.expect(g.together(3, script{tail: time.Second}, p), statuses{ok: 2, limited: 1})
 	})
 }
+
+func TestARequestThatWaitsThroughALoweredCapDoesNotPassIt(t *testing.T) {
+	policy := func(maximum int) string {
+		return policyOf(allow, fmt.Sprintf(`limits: {units: {quota: month, max: %d}, knocks: {bucket: 1h, per: ip, max: 9}}
+routes:
+  GET /knock: {charge: {units: 1, knocks: 1}}
+  POST /body: {charge: {units: size(body.ids)}}`, maximum))
+	}
+	for s, want := range map[script]int{{target: "GET /knock"}: limited, {target: "POST /body", body: idsFrom(0, 1)}: unavailable} {
+		g := newRig(t, 2, setup{policy: policy(100), workers: 1})
+		g.expect(g.inTurn(5, s, g.proxies[0]), statuses{ok: 5})
+		g.expectUsed(acme, 5)
+		g.network.weather = func(m *message) (f fate) {
+			if len(m.sync.GetBatches()) > 0 {
+				f.delayRequest = 200 * time.Millisecond
+			}
+			return f
+		}
+		waiting := g.begin(g.proxies[1], s)
+		g.run(100 * time.Millisecond)
+		g.control.publish(policy(5))
+		g.expect(g.finish([]*request{waiting}), statuses{want: 1})
+	}
+}

@@ -16,9 +16,12 @@ const (
 	parkingPlaces = 8192
 	// A parked request is tried this often even if nothing seems to have changed.
 	retryInterval = 10 * time.Millisecond
+	// A request whose body has gone cannot be priced under a newer policy. It may then
+	// wait for a lease that the new caps will never give, which is no outage.
+	maxWaitUnderOldPolicy = time.Second
 	// Envoy carries out an event's replies and resumptions each inside the one before,
 	// and some hundreds overflow V8's stack. The rest wait for the next tick.
-	maxReleasedAtOnce = 32
+	maxReleasedAtOnce = 64
 )
 
 // wait is what a parked request is waiting for.
@@ -58,10 +61,13 @@ func (r *Request) park(result *outcome, now time.Duration) {
 		wait.since = now
 	}
 	// With thousands waiting, trying each so often would leave no time for the answers.
-	wait.retryAt = now + retryInterval*time.Duration(1+len(w.parked)/256)
+	wait.retryAt = min(now+retryInterval*time.Duration(1+len(w.parked)/256), wait.since+admission.MaxWait)
 	switch when := r.conditions(now); {
 	case when.Overdue():
 		r.refuse(&result.refusal, now)
+	case when.Waited >= maxWaitUnderOldPolicy && r.policy != w.uplink.Policy() && r.policy.Ready():
+		why := admission.TryAgain("The policy changed while this request waited. Send it again.")
+		r.refuse(&why, now)
 	case !r.takeParkingPlace():
 		why := admission.TryAgain("Too many requests are waiting for the quota service.")
 		r.refuse(&why, now)
@@ -102,11 +108,11 @@ func (w *Worker) retryParked(now time.Duration) {
 		return
 	}
 	w.store.ForgetReceipts()
-	released := 0
+	w.releases.Reset(maxReleasedAtOnce)
 	w.parked = slices.DeleteFunc(w.parked, func(r *Request) bool {
-		if released < maxReleasedAtOnce && r.waiting() && w.mayProceed(&r.wait, now) && r.stream.Enter() {
+		if caller := r.wait.placedAs; r.waiting() && w.releases.CanTake(caller) && w.mayProceed(&r.wait, now) && r.stream.Enter() {
 			if r.retry(now); !r.waiting() {
-				released++
+				w.releases.Take(caller)
 			}
 		}
 		if r.waiting() {
@@ -133,11 +139,11 @@ func (w *Worker) mayProceed(wait *wait, now time.Duration) bool {
 }
 
 func (r *Request) retry(now time.Duration) {
-	// A newer policy applies from the start, unless it could want a body that can no
-	// longer be read, or per-IP limits have been charged under the older one.
+	// A newer policy applies from the start, unless it could want a body that can no longer be read.
 	body := r.admission.Body
 	bodyGone := body.Read || body.Ended && body.Buffered > len(r.earlyBody)
-	if r.policy != r.worker.uplink.Policy() && len(r.admission.Kept()) == 0 && !bodyGone {
+	if r.policy != r.worker.uplink.Policy() && !bodyGone {
+		r.reservation.Undo(now)
 		r.stage = routing
 	}
 	r.advance(now)

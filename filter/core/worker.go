@@ -36,8 +36,10 @@ type Worker struct {
 	parked []*Request
 	// Parked requests share places by account, and by client address until the account is known.
 	accountPlaces, addressPlaces *fair.Places
-	unsettled                    unsettled
-	spare                        []*Request
+	// releases shares out the replies and resumptions of one pass over them.
+	releases  *fair.Places
+	unsettled unsettled
+	spare     []*Request
 
 	// These are buffers for rendering, which mean nothing from one call to the next.
 	facts render.Facts
@@ -50,7 +52,7 @@ type Worker struct {
 func NewWorker(host Host, config Config) *Worker {
 	buckets := min(cmp.Or(config.Buckets, table.MaxBuckets), table.MaxBuckets)
 	w := &Worker{host: host, random: rand.New(rand.NewPCG(host.Random(), host.Random()))}
-	w.accountPlaces, w.addressPlaces = fair.New(parkingPlaces), fair.New(parkingPlaces)
+	w.accountPlaces, w.addressPlaces, w.releases = fair.New(parkingPlaces), fair.New(parkingPlaces), fair.New(0)
 	w.store = state.New(host, config.Namespace, buckets, &w.stats)
 	w.uplink = uplink.New(uplink.Config{Host: host, Store: w.store, Stats: &w.stats, Random: w.random, Name: config.Name, Buckets: buckets})
 	w.setTick(parkedTick)

@@ -13,9 +13,18 @@ type Places struct {
 // New returns a number of free places.
 func New(count int) *Places { return &Places{free: count, taken: map[table.ID]int{}} }
 
+// CanTake reports whether a caller is below its share.
+func (p *Places) CanTake(caller table.ID) bool { return p.free > 0 && p.taken[caller] < p.free }
+
+// Reset frees all of a number of places.
+func (p *Places) Reset(count int) {
+	p.free = count
+	clear(p.taken)
+}
+
 // Take takes a place for a caller, unless it has its share already.
 func (p *Places) Take(caller table.ID) bool {
-	if p.taken[caller] >= p.free {
+	if !p.CanTake(caller) {
 		return false
 	}
 	p.taken[caller]++

@@ -93,3 +93,9 @@ func (r *Reservation) Abandon(now time.Duration) {
 	}
 	r.request.DropChecks()
 }
+
+// Undo gives back all per-IP charges, for a request that starts again and will be charged again.
+func (r *Reservation) Undo(now time.Duration) {
+	r.returnLocal(r.request.Kept(), now)
+	r.request.DropChecks()
+}
