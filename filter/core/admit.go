@@ -7,8 +7,6 @@ import (
 	"github.com/allotproxy/allot/internal/admission"
 )
 
-const tableFullMessage = "This proxy is limiting as many callers as it has room for. Try again shortly."
-
 // admit reserves from every limit or from none. It loads the caller's entries unless it is given them.
 func (r *Request) admit(entries *state.Entries, now time.Duration) outcome {
 	// Retry if another worker changed an entry first. One of us always succeeds, so this ends.
@@ -32,17 +30,16 @@ func (r *Request) tryAdmission(attempt *state.Attempt, now time.Duration) (resul
 		r.worker.uplink.RetryNow(now)
 	}
 	if decision.Waits() {
-		receipt, asked := attempt.Ask()
-		return parkedFor(receipt, admission.OutageMessage), !asked
+		return parkedUntil(admission.Outage), !attempt.Ask()
 	}
-	if why, isRefused := r.admission.Refusal(decision.Verdict); isRefused {
+	if why := r.admission.Refusal(decision.Verdict); why != nil {
 		return refusedFor(why), false
 	}
 	switch attempt.Commit() {
 	case state.LostRace:
 		return result, true
 	case state.TableFull:
-		return unavailable(tableFullMessage), false
+		return refusedFor(noCounterRoom), false
 	case state.Committed:
 	}
 	if r.reservation.Open(); r.reservation.Unsettled() {

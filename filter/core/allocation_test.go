@@ -80,45 +80,64 @@ func lendFreely(request *edgev1.SyncRequest) *edgev1.SyncResponse {
 	for _, batch := range request.Batches {
 		receipt := &edgev1.Receipt{}
 		for range batch.Reports {
-			receipt.Leases = append(receipt.Leases, &edgev1.Lease{Held: 1e12, TtlUs: 60e6})
+			receipt.Leases = append(receipt.Leases, &edgev1.Lease{Held: 1e15, TtlUs: 60e6})
 		}
 		response.Receipts = append(response.Receipts, receipt)
 	}
 	return response
 }
 
-func TestAUsualRequestAllocatesNothing(t *testing.T) {
+func usualPolicies() map[string]*edgev1.Policy {
 	limit := func(name string, kind edgev1.Kind, per edgev1.Per) *edgev1.Limit {
-		made := admissiontest.Limit(name, kind, 1e6)
+		made := admissiontest.Limit(name, kind, 1e9)
 		made.Base.Per, made.Local = per, per == edgev1.Per_PER_IP
 		return made
 	}
 	units, onSuccess := limit("units", edgev1.Kind_KIND_QUOTA, edgev1.Per_PER_ACCOUNT), limit("paid", edgev1.Kind_KIND_QUOTA, edgev1.Per_PER_ACCOUNT)
 	onSuccess.OnSuccess = true
-	for name, policy := range map[string]*edgev1.Policy{
-		"one quota":           admissiontest.Policy(units),
-		"settled on success":  admissiontest.Policy(onSuccess, limit("slots", edgev1.Kind_KIND_IN_FLIGHT, edgev1.Per_PER_ACCOUNT)),
-		"two owners, and IPs": admissiontest.Policy(units, limit("rate", edgev1.Kind_KIND_BUCKET, edgev1.Per_PER_KEY), limit("ip", edgev1.Kind_KIND_BUCKET, edgev1.Per_PER_IP)),
-	} {
-		h, headers := &host{policy: policy, shared: map[string]*sharedValue{}}, [][2]string{{":method", "GET"}, {":path", "/"}, {"authorization", "Bearer " + secret}}
-		h.worker = core.NewWorker(h, core.Config{Buckets: 64})
-		first := h.worker.Open(h, core.StreamOptions{})
-		first.Headers(headers, true)
-		for h.worker.Tick(); len(h.answers) > 0; h.answers = h.answers[1:] {
-			h.answers[0]()
+	return map[string]*edgev1.Policy{
+		"pooled":  admissiontest.Policy(units, limit("rate", edgev1.Kind_KIND_BUCKET, edgev1.Per_PER_ACCOUNT)),
+		"settled": admissiontest.Policy(onSuccess, limit("slots", edgev1.Kind_KIND_IN_FLIGHT, edgev1.Per_PER_ACCOUNT)),
+		"owners":  admissiontest.Policy(units, limit("rate", edgev1.Kind_KIND_BUCKET, edgev1.Per_PER_KEY), limit("ip", edgev1.Kind_KIND_BUCKET, edgev1.Per_PER_IP)),
+	}
+}
+
+// warmed gives a function that serves one request, on a worker that has its leases.
+func warmed(tb testing.TB, policy *edgev1.Policy) func() {
+	tb.Helper()
+	h, headers := &host{policy: policy, shared: map[string]*sharedValue{}}, [][2]string{{":method", "GET"}, {":path", "/"}, {"authorization", "Bearer " + secret}}
+	h.worker = core.NewWorker(h, core.Config{Buckets: 64})
+	first := h.worker.Open(h, core.StreamOptions{})
+	first.Headers(headers, true)
+	for h.worker.Tick(); len(h.answers) > 0; h.answers = h.answers[1:] {
+		h.answers[0]()
+	}
+	first.Close()
+	return func() {
+		request := h.worker.Open(h, core.StreamOptions{})
+		if request.Headers(headers, true) != core.Continue || !h.resumed {
+			tb.Fatal("a request was not forwarded")
 		}
-		first.Close()
-		allocations := testing.AllocsPerRun(100, func() {
-			request := h.worker.Open(h, core.StreamOptions{})
-			if request.Headers(headers, true) != core.Continue || !h.resumed {
-				t.Fatalf("%s: a request was not forwarded", name)
-			}
-			request.ResponseHeaders(false)
-			request.ResponseBody(0, true)
-			request.Close()
-		})
-		if allocations > 0 {
+		request.ResponseHeaders(false)
+		request.ResponseBody(0, true)
+		request.Close()
+	}
+}
+
+func TestAUsualRequestAllocatesNothing(t *testing.T) {
+	for name, policy := range usualPolicies() {
+		if allocations := testing.AllocsPerRun(100, warmed(t, policy)); allocations > 0 {
 			t.Errorf("%s: %v allocations", name, allocations)
 		}
+	}
+}
+
+func BenchmarkRequest(b *testing.B) {
+	for name, policy := range usualPolicies() {
+		b.Run(name, func(b *testing.B) {
+			for serve := warmed(b, policy); b.Loop(); {
+				serve()
+			}
+		})
 	}
 }

@@ -65,8 +65,7 @@ func (r *Request) followUpload(size int) {
 		}
 		if now := r.worker.now(); !r.reservation.Extend(c, extra, now) {
 			c.Verdict = admission.Refused
-			why := r.admission.LimitRefusal()
-			r.refuse(&why, now)
+			r.refuse(r.admission.LimitRefusal(), now)
 			return
 		}
 	}

@@ -8,17 +8,16 @@ import (
 	"github.com/allotproxy/allot/filter/internal/state"
 	"github.com/allotproxy/allot/filter/internal/uplink"
 	"github.com/allotproxy/allot/internal/admission"
-	"github.com/allotproxy/allot/shared/render"
 )
 
 // identify finds out who is calling, and tells the upstream. On a public route there are no entries.
 func (r *Request) identify(now time.Duration) (entries *state.Entries, result outcome) {
 	if !r.admission.IsPublic() {
 		if !r.hasCredential {
-			var why render.Refusal
-			if r.credential, why, r.hasCredential = credential.Read(&r.admission, r.stream); !r.hasCredential {
+			if why := r.credential.Read(&r.admission, r.stream); why != nil {
 				return nil, refusedFor(why)
 			}
+			r.hasCredential = true
 		}
 		if entries, result = r.loadCaller(now); result.kind != passed {
 			return nil, result
@@ -59,30 +58,32 @@ func (r *Request) withoutCurrentTerms(stale *state.Entries, lookup uplink.Lookup
 	usesStale := stale != nil && (when.Down || when.Overdue())
 	switch {
 	case lookup == uplink.LookupUnknown, link.InNegativeCache(&r.credential, now), usesStale && stale.Revoked():
-		return refusedFor(render.Refusal{Cause: render.Unauthenticated})
+		return refusedFor(credential.Unknown)
 	case lookup == uplink.LookupNoRoom:
-		return unavailable("This proxy has no room for another account until its usage is reported.")
+		return refusedFor(noEntryRoom)
 	case usesStale && !r.policy.Policy.DenyOnOutage:
 		return r.takeCaller(stale)
 	case when.Down && !when.DeservesRetry(when.FailedAt):
-		return unavailable(admission.OutageMessage)
+		return refusedFor(admission.Outage)
 	case when.Down:
 		link.RetryNow(now)
 	}
-	result := parkedFor(state.Wait{}, admission.OutageMessage)
+	result := parkedUntil(admission.Outage)
 	if result.lookup = link.Look(r.credential, r.reservation.Network()); result.lookup == nil {
-		return unavailable("Too many unknown keys are waiting to be checked.")
+		return refusedFor(tooManyLookups)
 	}
 	return result
 }
 
 // takeCaller copies from the entries what must outlast them.
 func (r *Request) takeCaller(entries *state.Entries) outcome {
-	r.admission.Identify(entries.Describe(r.policy.Policy, &r.callerText))
+	entries.Describe(r.policy.Policy, &r.callerText, &r.admission.Caller)
+	r.admission.Identified()
 	r.reservation.Versions = entry.Versions{Account: entries.AccountVersion(), Policy: r.policy.Version}
 	if r.admission.Caller.Plan == nil {
 		// The account has moved to a plan of a policy that is still on its way here.
-		return parkedFor(entries.AccountWait(), "The account's plan is not in this proxy's policy.")
+		r.reservation.AwaitAccount(entries)
+		return parkedUntil(noPlan)
 	}
 	return outcome{}
 }

@@ -1,7 +1,6 @@
 package core
 
 import (
-	"github.com/allotproxy/allot/filter/internal/state"
 	"github.com/allotproxy/allot/filter/internal/uplink"
 	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/shared/render"
@@ -10,13 +9,12 @@ import (
 // outcome is what happened to a request in a stage. The zero value goes on to the next.
 type outcome struct {
 	kind outcomeKind
-	// refusal is the answer to a refused request, and to a parked one that waits too long.
-	refusal render.Refusal
-	// A parked request waits for a lookup, for an entry's receipt, or else for the first policy.
-	lookup  *uplink.Lookup
-	receipt state.Wait
 	// verdict is that of an admitted request.
 	verdict admission.Verdict
+	// refusal is the answer to a refused request, and to a parked one that waits too long.
+	refusal *render.Refusal
+	// lookup is what a parked request waits for. Without one it waits for a receipt, or for the first policy.
+	lookup *uplink.Lookup
 }
 
 type outcomeKind uint8
@@ -31,10 +29,18 @@ const (
 	exempt
 )
 
-func refusedFor(why render.Refusal) outcome { return outcome{kind: refused, refusal: why} }
+func refusedFor(why *render.Refusal) outcome { return outcome{kind: refused, refusal: why} }
 
-func unavailable(message string) outcome { return refusedFor(admission.TryAgain(message)) }
+func parkedUntil(timeout *render.Refusal) outcome { return outcome{kind: parked, refusal: timeout} }
 
-func parkedFor(receipt state.Wait, message string) outcome {
-	return outcome{kind: parked, receipt: receipt, refusal: admission.TryAgain(message)}
-}
+// The filter's own reasons for a 503.
+var (
+	noPolicy       = admission.TryAgain("The quota service has not sent its policy yet.")
+	noPlan         = admission.TryAgain("The account's plan is not in this proxy's policy.")
+	policyChanged  = admission.TryAgain("The policy changed while this request waited. Send it again.")
+	noEntryRoom    = admission.TryAgain("This proxy has no room for another account until its usage is reported.")
+	noCounterRoom  = admission.TryAgain("This proxy is limiting as many callers as it has room for. Try again shortly.")
+	tooManyLookups = admission.TryAgain("Too many unknown keys are waiting to be checked.")
+	tooManyParked  = admission.TryAgain("Too many requests are waiting for the quota service.")
+	answeredEarly  = admission.TryAgain("The upstream answered before the body could be priced.")
+)

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/filter/internal/fair"
-	"github.com/allotproxy/allot/filter/internal/state"
 	"github.com/allotproxy/allot/filter/internal/stats"
 	"github.com/allotproxy/allot/filter/internal/table"
 	"github.com/allotproxy/allot/filter/internal/uplink"
@@ -28,7 +27,6 @@ const (
 type wait struct {
 	since, retryAt time.Duration
 	lookup         *uplink.Lookup
-	receipt        state.Wait
 	// parked is true while the request is in Worker.parked. It then has one of places, in the name of placedAs.
 	parked   bool
 	places   *fair.Places
@@ -55,22 +53,20 @@ func (r *Request) conditions(now time.Duration) admission.Conditions {
 }
 
 // park keeps the request for later. It refuses one that has waited too long, or if too many wait.
-func (r *Request) park(result *outcome, now time.Duration) {
+func (r *Request) park(result outcome, now time.Duration) {
 	w, wait := r.worker, &r.wait
-	if wait.lookup, wait.receipt = result.lookup, result.receipt; wait.since == 0 {
+	if wait.lookup = result.lookup; wait.since == 0 {
 		wait.since = now
 	}
 	// With thousands waiting, trying each so often would leave no time for the answers.
 	wait.retryAt = min(now+retryInterval*time.Duration(1+len(w.parked)/256), wait.since+admission.MaxWait)
 	switch when := r.conditions(now); {
 	case when.Overdue():
-		r.refuse(&result.refusal, now)
+		r.refuse(result.refusal, now)
 	case when.Waited >= maxWaitUnderOldPolicy && r.policy != w.uplink.Policy() && r.policy.Ready():
-		why := admission.TryAgain("The policy changed while this request waited. Send it again.")
-		r.refuse(&why, now)
+		r.refuse(policyChanged, now)
 	case !r.takeParkingPlace():
-		why := admission.TryAgain("Too many requests are waiting for the quota service.")
-		r.refuse(&why, now)
+		r.refuse(tooManyParked, now)
 	case !wait.parked:
 		wait.parked, w.parked = true, append(w.parked, r)
 		w.stats.Add(stats.Parked)
@@ -110,7 +106,7 @@ func (w *Worker) retryParked(now time.Duration) {
 	w.store.ForgetReceipts()
 	w.releases.Reset(maxReleasedAtOnce)
 	w.parked = slices.DeleteFunc(w.parked, func(r *Request) bool {
-		if caller := r.wait.placedAs; r.waiting() && w.releases.CanTake(caller) && w.mayProceed(&r.wait, now) && r.stream.Enter() {
+		if caller := r.wait.placedAs; r.waiting() && w.releases.CanTake(caller) && r.mayProceed(now) && r.stream.Enter() {
 			if r.retry(now); !r.waiting() {
 				w.releases.Take(caller)
 			}
@@ -126,16 +122,16 @@ func (w *Worker) retryParked(now time.Duration) {
 	})
 }
 
-func (w *Worker) mayProceed(wait *wait, now time.Duration) bool {
-	switch {
+func (r *Request) mayProceed(now time.Duration) bool {
+	switch wait := &r.wait; {
 	case now >= wait.retryAt:
 		return true
 	case wait.lookup != nil:
 		return wait.lookup.State() != uplink.LookupOpen
-	case wait.receipt == state.Wait{}:
-		return w.uplink.Policy().Ready()
+	case r.reservation.Awaits():
+		return r.reservation.Answered()
 	}
-	return w.store.Answered(wait.receipt)
+	return r.worker.uplink.Policy().Ready()
 }
 
 func (r *Request) retry(now time.Duration) {

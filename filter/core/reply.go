@@ -83,7 +83,7 @@ func (r *Request) answer(decision string, status admission.GRPCStatus) {
 }
 
 func (r *Request) facts() *render.Facts {
-	r.worker.facts = r.admission.Facts()
+	r.admission.ReadFacts(&r.worker.facts)
 	return &r.worker.facts
 }
 

@@ -58,7 +58,8 @@ type progress struct {
 // Headers takes the request's headers, with lower-case names. They are not retained.
 func (r *Request) Headers(headers [][2]string, end bool) Action {
 	r.keepHeaders(headers)
-	r.admission.Head, r.admission.Body.Ended = admission.ReadHead(r.headers), end
+	r.admission.ReadHead(r.headers)
+	r.admission.Body.Ended = end
 	r.advance(r.worker.now())
 	wantsBody := !end && (r.stage == routing || r.admission.Routed && r.admission.Call.NeedsBody())
 	switch {
@@ -102,21 +103,21 @@ func (r *Request) advance(now time.Duration) {
 			result = r.admit(entries, now)
 		}
 		if result.kind != passed {
-			r.actOn(&result, now)
+			r.actOn(result, now)
 			return
 		}
 		r.stage++
 	}
 }
 
-func (r *Request) actOn(result *outcome, now time.Duration) {
+func (r *Request) actOn(result outcome, now time.Duration) {
 	switch result.kind {
 	case needsBody:
 		r.wait.since = 0 // The time that a client takes over its body is no sign of an outage.
 	case parked:
 		r.park(result, now)
 	case refused:
-		r.refuse(&result.refusal, now)
+		r.refuse(result.refusal, now)
 	case exempt:
 		r.forward(decisionPreflight)
 	default:

@@ -3,7 +3,6 @@ package core
 import (
 	"strings"
 
-	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -41,8 +40,7 @@ func (r *Request) ResponseHeaders(end bool) {
 // replaced. An error may pass, since it can be the proxy's own.
 func (r *Request) earlyResponse() {
 	if status := r.stream.ResponseStatus(); status < 400 || terms.IsSuccess(r.policy.Policy, status) {
-		why := admission.TryAgain("The upstream answered before the body could be priced.")
-		r.refuse(&why, r.worker.now())
+		r.refuse(answeredEarly, r.worker.now())
 		return
 	}
 	// The caller has its answer, so the rest of the body must bring no charge and no refusal.

@@ -13,7 +13,7 @@ func (r *Request) route(now time.Duration) outcome {
 		uplink.Refresh(now)
 	}
 	if r.policy = uplink.Policy(); !r.policy.Ready() {
-		return parkedFor(state.Wait{}, "The quota service has not sent its policy yet.")
+		return parkedUntil(noPolicy)
 	}
 	switch r.admission.Route(r.policy.Rules, uplink.WallUS(now)) {
 	case admission.Preflight:
@@ -42,7 +42,7 @@ func (r *Request) chargeIPLimits(now time.Duration) outcome {
 			r.admission.ReadMeters()
 			return outcome{}
 		case state.TableFull:
-			return unavailable(tableFullMessage)
+			return refusedFor(noCounterRoom)
 		case state.LostRace:
 		}
 	}

@@ -70,7 +70,7 @@ func (w *Worker) Open(stream Stream, options StreamOptions) *Request {
 	} else {
 		r = &Request{}
 	}
-	r.progress = progress{worker: w, stream: stream, options: options, policy: w.uplink.Policy()}
+	r.worker, r.stream, r.options, r.policy = w, stream, options, w.uplink.Policy()
 	r.admission.Reset(r.policy.Rules)
 	r.reservation.Reset(w.store, &r.admission, stream)
 	return r

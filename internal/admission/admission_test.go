@@ -28,10 +28,10 @@ func checked(t *testing.T, policy *edgev1.Policy, caller admission.Caller) *admi
 	}
 	r := &admission.Request{}
 	r.Reset(rules)
-	r.Head = admission.ReadHead([][2]string{{":method", "GET"}, {":path", "/"}})
+	r.ReadHead([][2]string{{":method", "GET"}, {":path", "/"}})
 	r.Route(rules, 0)
 	caller.Plan = policy.Plans[0]
-	r.Identify(caller)
+	r.Caller = caller
 	r.Price()
 	r.CheckAll(0)
 	return r
@@ -44,11 +44,12 @@ type counter struct {
 	noRoom bool
 }
 
-func (c counter) Leased(*admission.Check) (admission.Reading, admission.Lease, bool) {
-	return admission.Reading{Known: true, Level: c.level * amount.One}, c.Lease, !c.noRoom
+func (c counter) Leased(check *admission.Check, lease *admission.Lease) bool {
+	check.Level, *lease = c.level*amount.One, c.Lease
+	return !c.noRoom
 }
 
-func (c counter) Local(*admission.Check) (admission.Reading, bool) { return admission.Reading{}, true }
+func (c counter) Local(*admission.Check) bool { return true }
 
 func TestVerdicts(t *testing.T) {
 	type lease = admission.Lease
@@ -111,8 +112,8 @@ func TestOwnersOfChecks(t *testing.T) {
 
 func TestARefusalSpeaksOfTheLimitThatNoWaitWillOpen(t *testing.T) {
 	r := checked(t, admissiontest.Policy(admissiontest.Limit("spent", quota, 10), admissiontest.Limit("absent", quota, 0)), admission.Caller{})
-	why, refused := r.Refusal(r.Decide(counter{level: 10, Lease: admission.Lease{Current: true}}, admission.Conditions{}).Verdict)
-	if !refused || why.Cause != render.NotInPlan || !slices.Equal(why.Limits, []int{1, 0}) || why.RetryInUS != 0 {
+	why := r.Refusal(r.Decide(counter{level: 10, Lease: admission.Lease{Current: true}}, admission.Conditions{}).Verdict)
+	if why == nil || why.Cause != render.NotInPlan || !slices.Equal(why.Limits, []int{1, 0}) || why.RetryInUS != 0 {
 		t.Errorf("got %+v", why)
 	}
 }

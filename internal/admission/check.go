@@ -82,7 +82,7 @@ func (r *Request) CheckIP() bool {
 			continue
 		}
 		if cost, known := r.Call.FixedCost(i); known {
-			r.addChecks(Check{LimitIndex: int(charge.Limit), Charge: charge, chargeIndex: i, Cost: cost})
+			r.addChecks(int(charge.Limit), i, cost, nil)
 		}
 	}
 	return len(r.Checks) > 0
@@ -109,11 +109,11 @@ func (r *Request) CheckAll(nowUS int64) {
 		if index := int(charge.Limit); r.faulted {
 			r.show(index)
 		} else if !r.listed(index) {
-			r.addChecks(Check{LimitIndex: index, Charge: charge, chargeIndex: i, Cost: r.costs[i]})
+			r.addChecks(index, i, r.costs[i], nil)
 		}
 	}
 	for _, release := range route.Releases {
-		r.addChecks(Check{LimitIndex: int(release.Limit), Release: release})
+		r.addChecks(int(release.Limit), noCharge, 0, release)
 	}
 	for _, index := range r.Rules.Renderer.Shown(r.Call.RouteIndex()) {
 		r.show(index)
@@ -127,7 +127,7 @@ func (r *Request) CheckAll(nowUS int64) {
 
 func (r *Request) show(index int) {
 	if !r.listed(index) {
-		r.addChecks(Check{LimitIndex: index})
+		r.addChecks(index, noCharge, 0, nil)
 	}
 }
 
@@ -140,35 +140,44 @@ func (r *Request) listed(index int) bool {
 	return false
 }
 
+// noCharge stands for the place among the route's charges of a check that has none.
+const noCharge = -1
+
 // addChecks adds a check on each counter that a limit has for this caller.
-func (r *Request) addChecks(c Check) {
-	c.Limit = r.Rules.Policy.Limits[c.LimitIndex]
-	if c.PerIP() {
-		caps, _ := terms.Caps(c.Limit, c.Limit.Base, terms.Caller{})
-		c.Cap, c.Period = caps[0], period.At(c.Limit, 0, 0, r.NowUS)
-		r.addCheck(&c)
+func (r *Request) addChecks(index, charge int, cost amount.Amount, release *edgev1.Release) {
+	limit, caller := r.Rules.Policy.Limits[index], &r.Caller
+	planTerms, perIP := limit.Base, limit.Base.Per == edgev1.Per_PER_IP
+	var who terms.Caller
+	var open period.Period
+	switch {
+	case perIP:
+		open = period.At(limit, 0, 0, r.NowUS)
+	case caller.Plan == nil:
 		return
+	default:
+		planTerms, open = caller.Plan.Terms[index], r.Rules.periods.at(index, limit, caller.AnchorUS, caller.RenewedUS, r.NowUS)
+		who.HasKey, who.AccountOverrides, who.KeyOverrides = caller.Owner.IsKey(), caller.AccountOverrides, caller.KeyOverrides
 	}
-	caller := &r.Caller
-	if caller.Plan == nil {
-		return
-	}
-	planTerms := caller.Plan.Terms[c.LimitIndex]
-	c.Period = r.Rules.periods.at(c.LimitIndex, c.Limit, caller.AnchorUS, caller.RenewedUS, r.NowUS)
-	caps, count := terms.Caps(c.Limit, planTerms, caller.terms())
-	for i, bound := range caps[:count] {
-		if c.Cap, c.Owner = bound, owner.Account; bound.OnKey || planTerms.Per == edgev1.Per_PER_KEY {
+	caps, count := terms.Caps(limit, planTerms, who)
+	for i := range count {
+		r.Checks = append(r.Checks, Check{})
+		c := &r.Checks[len(r.Checks)-1]
+		c.Limit, c.LimitIndex, c.Cap, c.Period, c.Cost, c.Release = limit, index, caps[i], open, cost, release
+		if charge != noCharge {
+			c.Charge, c.chargeIndex = r.Call.Route().Charges[charge], charge
+		}
+		if c.Cap.OnKey || planTerms.Per == edgev1.Per_PER_KEY {
 			c.Owner = caller.Owner
 		}
 		if count == 2 {
 			c.Posting = [2]edgev1.Posting{edgev1.Posting_POSTING_ACCOUNT, edgev1.Posting_POSTING_KEY}[i]
 		}
-		r.addCheck(&c)
+		r.complete(c)
 	}
 }
 
-// addCheck fills in what follows from a check's limit and cap.
-func (r *Request) addCheck(c *Check) {
+// complete fills in what follows from a check's limit and cap.
+func (r *Request) complete(c *Check) {
 	costsLater := c.Charge != nil && c.Charge.Final != nil &&
 		(!c.Charge.Upload || r.Head.upgrade || r.Head.length < 0 && !r.Body.Ended)
 	if c.Need = c.Cost; c.Cost == 0 && costsLater {
@@ -180,7 +189,6 @@ func (r *Request) addCheck(c *Check) {
 	if c.Scope = c.scope(); c.Deferred && c.Limit.Kind == edgev1.Kind_KIND_GAUGE {
 		c.HoldRoom = r.expectedHolds(c)
 	}
-	r.Checks = append(r.Checks, *c)
 }
 
 func (c *Check) scope() Scope {

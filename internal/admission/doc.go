@@ -6,11 +6,13 @@
 //
 //	Route        route.go    finds the route, and who may call it
 //	CheckIP      check.go    lists the per-IP limits, which come before the caller is known
-//	Identify     request.go  takes the caller
+//	Identified   request.go  follows the setting of Caller
 //	Price        price.go    works out the costs
 //	CheckAll     check.go    lists the counters that the request touches
 //	Decide       verdict.go  gives each of them a verdict
 //	Refusal      refusal.go  says why the request cannot be forwarded, if so
 //	ReadMeters   meters.go   gives the figures that a response shows
 //	Ending       ending.go   says what a reservation comes to, once the response is known
+//
+// Large results are written in place and not returned, because copying a struct is slow in Wasm.
 package admission

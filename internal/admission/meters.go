@@ -11,7 +11,7 @@ import (
 	"github.com/allotproxy/allot/shared/terms"
 )
 
-// ReadMeters turns the checks' readings into the meters of Facts. Of a limit's two caps, the nearer shows.
+// ReadMeters turns the checks' readings into the meters of ReadFacts. Of a limit's two caps, the nearer shows.
 func (r *Request) ReadMeters() {
 	for i := range r.Checks {
 		c := &r.Checks[i]

@@ -9,31 +9,34 @@ import (
 	"github.com/allotproxy/allot/shared/render"
 )
 
-// OutageMessage explains a 503 that comes from the outage rule.
-const OutageMessage = "The quota service cannot say whether this request is within its limits. Try again shortly."
-
-// TryAgain is the refusal of a request that cannot be decided now.
-func TryAgain(message string) render.Refusal {
-	return render.Refusal{Cause: render.Unavailable, Message: message, RetryInUS: time.Second.Microseconds()}
+// TryAgain makes the refusal of a request that cannot be decided now.
+func TryAgain(message string) *render.Refusal {
+	return &render.Refusal{Cause: render.Unavailable, Message: message, RetryInUS: time.Second.Microseconds()}
 }
 
-// Refusal says why a request cannot be forwarded, given a verdict that does not
-// wait. If it is refused, its meters are ready for the reply.
-func (r *Request) Refusal(overall Verdict) (why render.Refusal, refused bool) {
+var (
+	// Outage is the refusal that comes from the outage rule.
+	Outage  = TryAgain("The quota service cannot say whether this request is within its limits. Try again shortly.")
+	backlog = TryAgain("This account has too many changes under way. Try again shortly.")
+)
+
+// Refusal says why a request cannot be forwarded, given a verdict that does not wait,
+// or gives nil. If it is refused, its meters are ready for the reply.
+func (r *Request) Refusal(overall Verdict) (why *render.Refusal) {
 	switch {
 	case r.faulted:
-		r.ReadMeters()
-		return r.fault, true
+		why = &r.fault
 	case overall == Refused:
-		return r.LimitRefusal(), true
+		return r.LimitRefusal()
 	case overall == Unavailable:
-		r.ReadMeters()
-		return TryAgain(OutageMessage), true
+		why = Outage
 	case overall == Backlogged:
-		r.ReadMeters()
-		return TryAgain("This account has too many changes under way. Try again shortly."), true
+		why = backlog
+	default:
+		return nil
 	}
-	return why, false
+	r.ReadMeters()
+	return why
 }
 
 // objection is one check's reason to refuse.
@@ -52,7 +55,7 @@ const (
 )
 
 // LimitRefusal refuses in the name of the checks that have no room, of which there must be one.
-func (r *Request) LimitRefusal() render.Refusal {
+func (r *Request) LimitRefusal() *render.Refusal {
 	var space [4]objection
 	objections := space[:0]
 	for i := range r.Checks {
@@ -63,10 +66,10 @@ func (r *Request) LimitRefusal() render.Refusal {
 	}
 	// The reply speaks of the one with the longest wait.
 	slices.SortStableFunc(objections, func(a, b objection) int { return cmp.Compare(uint64(b.wait), uint64(a.wait)) })
-	r.refusing = r.refusing[:0]
+	limits := r.refusal.Limits[:0]
 	for _, o := range objections {
-		if !slices.Contains(r.refusing, o.LimitIndex) {
-			r.refusing = append(r.refusing, o.LimitIndex)
+		if !slices.Contains(limits, o.LimitIndex) {
+			limits = append(limits, o.LimitIndex)
 		}
 	}
 	first := objections[0]
@@ -75,7 +78,8 @@ func (r *Request) LimitRefusal() render.Refusal {
 	if shown := &r.meters[first.LimitIndex]; shown.Soft || first.cause != render.Exceeded {
 		*shown = r.meterOf(first.Check)
 	}
-	return render.Refusal{Cause: first.cause, Limits: r.refusing, Cost: first.Cost, RetryInUS: ceilMicros(max(first.wait, 0))}
+	r.refusal = render.Refusal{Cause: first.cause, Limits: limits, Cost: first.Cost, RetryInUS: ceilMicros(max(first.wait, 0))}
+	return &r.refusal
 }
 
 // Cause says why a check that is Refused or Shadowed has no room.

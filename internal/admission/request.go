@@ -6,18 +6,18 @@ import (
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/pricing"
 	"github.com/allotproxy/allot/shared/render"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 // Request is one request on its way through a policy. Reset must come first.
 type Request struct {
 	progress
 	// The rest keeps its storage from one request to the next.
-	Call     pricing.Call
-	Checks   []Check
-	meters   []render.Meter
-	costs    []amount.Amount
-	refusing []int
+	Call    pricing.Call
+	Checks  []Check
+	meters  []render.Meter
+	costs   []amount.Amount
+	refusal render.Refusal
+	lease   Lease
 }
 
 type progress struct {
@@ -51,18 +51,15 @@ type Caller struct {
 	AccountOverrides, KeyOverrides []*edgev1.Override
 }
 
-func (c *Caller) terms() terms.Caller {
-	return terms.Caller{HasKey: c.Owner.IsKey(), AccountOverrides: c.AccountOverrides, KeyOverrides: c.KeyOverrides}
-}
-
 // Reset starts a new request, and keeps the storage of the last.
 func (r *Request) Reset(rules *Rules) {
-	r.progress, r.Checks = progress{Rules: rules}, r.Checks[:0]
+	r.progress = progress{}
+	r.Rules, r.Checks = rules, r.Checks[:0]
 }
 
-// Identify takes the caller. It may be called again when the caller's terms have changed.
-func (r *Request) Identify(caller Caller) {
-	if r.Caller = caller; caller.Suspended && caller.Plan != nil {
+// Identified follows each setting of Caller, which is set again when the caller's terms have changed.
+func (r *Request) Identified() {
+	if r.Caller.Suspended && r.Caller.Plan != nil {
 		r.fault, r.faulted = render.Refusal{Cause: render.Suspended}, true
 	}
 }
@@ -75,14 +72,13 @@ func (r *Request) noteFault(fault *pricing.Fault) {
 	}
 }
 
-// Facts gives what a response may say of the request, but for its id.
-func (r *Request) Facts() render.Facts {
-	facts := render.Facts{NowUS: r.NowUS, Origin: r.Head.Origin}
+// ReadFacts fills in what a response may say of the request, but for its id.
+func (r *Request) ReadFacts(facts *render.Facts) {
+	*facts = render.Facts{NowUS: r.NowUS, Origin: r.Head.Origin}
 	if r.Routed {
 		facts.Route, facts.Meters = r.Call.Route(), r.meters
 	}
 	if caller := &r.Caller; caller.Plan != nil {
 		facts.Account, facts.Plan, facts.KeyID, facts.Labels = caller.Account, caller.Plan.Name, caller.Owner.Key(), caller.Labels
 	}
-	return facts
 }

@@ -21,8 +21,9 @@ type Head struct {
 }
 
 // ReadHead keeps the headers, which must last as long as the request.
-func ReadHead(headers [][2]string) Head {
-	head := Head{Headers: headers, length: -1}
+func (r *Request) ReadHead(headers [][2]string) {
+	head := &r.Head
+	head.Headers, head.length = headers, -1
 	for _, header := range headers {
 		switch value := header[1]; header[0] {
 		case ":method":
@@ -45,7 +46,6 @@ func ReadHead(headers [][2]string) Head {
 			}
 		}
 	}
-	return head
 }
 
 // IsGRPC reports whether the request is a gRPC call.
@@ -79,12 +79,14 @@ func (r *Request) Route(rules *Rules, nowUS int64) Routing {
 }
 
 // RouteRefusal says why a request is Denied.
-func (r *Request) RouteRefusal() render.Refusal {
+func (r *Request) RouteRefusal() *render.Refusal {
 	if r.faulted {
-		return r.fault
+		return &r.fault
 	}
-	return render.Refusal{Cause: render.NotFound}
+	return notFound
 }
+
+var notFound = &render.Refusal{Cause: render.NotFound}
 
 // IsPublic reports whether the route needs no caller.
 func (r *Request) IsPublic() bool { return r.Call.Route().Access == edgev1.Access_ACCESS_PUBLIC }

@@ -48,10 +48,11 @@ func (v Verdict) Waits() bool { return v == NeedsLease || v == NeedsUsage }
 
 // Counters is where Decide reads a request's counters.
 type Counters interface {
-	// Leased reports false if the proxy has no room to track what the check would add.
-	Leased(*Check) (reading Reading, lease Lease, ok bool)
-	// Local reports whether the check's Need fits.
-	Local(*Check) (reading Reading, fits bool)
+	// Leased fills in the check's Reading and the lease. It reports false if the
+	// proxy has no room to track what the check would add.
+	Leased(*Check, *Lease) (ok bool)
+	// Local fills in the check's Reading, and reports whether its Need fits.
+	Local(*Check) (fits bool)
 }
 
 // Lease is what a proxy holds of a counter, and what the control plane last said of it.
@@ -124,15 +125,12 @@ func (j *judge) verdict(c *Check) Verdict {
 		c.Known = true
 		return refusedIf(c.bounded())
 	case Local:
-		reading, fits := j.counters.Local(c)
-		c.Reading = reading
-		return refusedIf(!fits)
+		return refusedIf(!j.counters.Local(c))
 	default:
-		reading, lease, ok := j.counters.Leased(c)
-		if c.Reading = reading; !ok {
+		if !j.counters.Leased(c, &j.request.lease) {
 			return Backlogged
 		}
-		return j.leased(c, &lease)
+		return j.leased(c, &j.request.lease)
 	}
 }
 

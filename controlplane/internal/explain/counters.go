@@ -12,12 +12,14 @@ import (
 // unused, and the proxy holds all of each. It implements admission.Counters.
 type counters []amount.Amount
 
-func (taken counters) Leased(c *admission.Check) (admission.Reading, admission.Lease, bool) {
-	return taken.read(c), admission.Lease{Current: true, Covers: true}, true
+func (taken counters) Leased(c *admission.Check, lease *admission.Lease) bool {
+	c.Reading, *lease = taken.read(c), admission.Lease{Current: true, Covers: true}
+	return true
 }
 
-func (taken counters) Local(c *admission.Check) (admission.Reading, bool) {
-	return taken.read(c), c.Need <= c.Cap.Capacity
+func (taken counters) Local(c *admission.Check) bool {
+	c.Reading = taken.read(c)
+	return c.Need <= c.Cap.Capacity
 }
 
 func (taken counters) read(c *admission.Check) admission.Reading {

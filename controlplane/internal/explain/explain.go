@@ -40,7 +40,7 @@ func Explain(policy *edgev1.Policy, in Input) (Explanation, error) {
 	t := &trial{rules: rules, plan: plan, in: in, counters: make(counters, len(policy.Limits))}
 	t.out = Explanation{Plan: plan.Name, Requirements: []Requirement{}, Charges: []Charge{}, Releases: []Release{}}
 	t.request.Reset(rules)
-	t.request.Head = admission.ReadHead(in.Headers)
+	t.request.ReadHead(in.Headers)
 	t.request.Body.Ended = cmp.Or(header(in.Headers, "content-length"), "0") == "0"
 	switch t.request.Route(rules, in.Now.UnixMicro()) {
 	case admission.Preflight:
@@ -58,10 +58,10 @@ func Explain(policy *edgev1.Policy, in Input) (Explanation, error) {
 }
 
 func (t *trial) meter() {
-	why, refused := t.admit()
+	why := t.admit()
 	t.noteAdmission()
 	switch {
-	case refused:
+	case why != nil:
 		for i := range t.request.Kept() {
 			if c := &t.request.Checks[i]; c.Deferred {
 				t.counters[c.LimitIndex] = 0
@@ -77,17 +77,17 @@ func (t *trial) meter() {
 	t.noteTotals()
 }
 
-func (t *trial) admit() (why render.Refusal, refused bool) {
+func (t *trial) admit() (why *render.Refusal) {
 	r, nowUS := &t.request, t.in.Now.UnixMicro()
 	if r.CheckIP() {
 		if r.Decide(t.counters, admission.Conditions{}).Verdict == admission.Refused {
-			return r.LimitRefusal(), true
+			return r.LimitRefusal()
 		}
 		t.counters.commit(r.Checks)
 		r.KeepChecks()
 	}
 	if !r.IsPublic() {
-		r.Identify(admission.Caller{Account: "example", Plan: t.plan, Owner: exampleKey, AnchorUS: nowUS})
+		r.Caller = admission.Caller{Account: "example", Plan: t.plan, Owner: exampleKey, AnchorUS: nowUS}
 	}
 	if r.AwaitsBody() {
 		if r.Body.Buffered, r.Body.Ended = len(t.in.Body), true; r.AwaitsBody() {
@@ -98,22 +98,23 @@ func (t *trial) admit() (why render.Refusal, refused bool) {
 		t.noteRequirements(r.Price())
 	}
 	r.CheckAll(nowUS)
-	if why, refused = r.Refusal(r.Decide(t.counters, admission.Conditions{}).Verdict); !refused {
+	if why = r.Refusal(r.Decide(t.counters, admission.Conditions{}).Verdict); why == nil {
 		t.counters.commit(r.Pending())
 		r.OpenChecks()
 		r.ReadMeters()
 	}
-	return why, refused
+	return why
 }
 
 func (t *trial) facts() *render.Facts {
-	facts := t.request.Facts()
+	facts := &render.Facts{}
+	t.request.ReadFacts(facts)
 	facts.RequestID = cmp.Or(t.request.Head.RequestID, "example")
-	return &facts
+	return facts
 }
 
-func (t *trial) refuse(why render.Refusal) {
-	t.rules.Renderer.Refuse(t.facts(), &why, &t.reply)
+func (t *trial) refuse(why *render.Refusal) {
+	t.rules.Renderer.Refuse(t.facts(), why, &t.reply)
 	if !t.request.InShadowMode() {
 		t.answer(Refused, admission.GRPCStatusOf(why.Cause))
 		return

@@ -49,25 +49,33 @@ type Claims interface {
 	Claim(metadata, claim string) (value string, ok bool)
 }
 
+// The ways in which a request can lack a credential.
+var (
+	// Unknown is also for a credential that nobody has.
+	Unknown     = &render.Refusal{Cause: render.Unauthenticated}
+	notAnID     = &render.Refusal{Cause: render.Unauthenticated, Message: "The account is not named by 1 to 128 bytes of text."}
+	conflicting = &render.Refusal{
+		Cause: render.BadRequest, Status: 400, Code: "conflicting_credentials",
+		Message: "The request carries two different credentials. Send one.",
+	}
+)
+
 // Read finds a routed request's credential: a verified claim first, then the
 // trusted header, then an API key. If there is none, it says why.
-func Read(request *admission.Request, claims Claims) (found Credential, why render.Refusal, ok bool) {
-	subject, key := gather(request, claims)
-	why = render.Refusal{Cause: render.Unauthenticated}
-	switch {
+func (c *Credential) Read(request *admission.Request, claims Claims) *render.Refusal {
+	switch subject, key := gather(request, claims); {
 	case subject.conflict || subject.value == "" && key.conflict:
-		why = render.Refusal{
-			Cause: render.BadRequest, Status: 400, Code: "conflicting_credentials",
-			Message: "The request carries two different credentials. Send one.",
-		}
+		return conflicting
 	case subject.value != "" && !isAccountID(subject.value):
-		why.Message = "The account is not named by 1 to 128 bytes of text."
+		return notAnID
 	case subject.value != "":
-		return Credential{Hash: hashOf(subject.value), Subject: subject.value}, why, true
+		c.Hash, c.Subject = hashOf(subject.value), subject.value
 	case key.value != "" && len(key.value) <= maxKeyBytes:
-		return Credential{Hash: hashOf(key.value)}, why, true
+		c.Hash = hashOf(key.value)
+	default:
+		return Unknown
 	}
-	return found, why, false
+	return nil
 }
 
 func gather(request *admission.Request, claims Claims) (subject, key candidate) {

@@ -19,7 +19,7 @@ type Attempt struct {
 // Attempt begins an attempt. The entries are nil for a request that has no caller.
 func (r *Reservation) Attempt(entries *Entries, now time.Duration) *Attempt {
 	a := &r.store.attempt
-	if *a = (Attempt{Reservation: r, now: now}); entries != nil {
+	if a.Reservation, a.slots, a.now = r, nil, now; entries != nil {
 		a.slots = entries.slots
 	}
 	for i := range a.slots {
@@ -32,14 +32,16 @@ func (r *Reservation) Attempt(entries *Entries, now time.Duration) *Attempt {
 }
 
 // Leased implements admission.Counters.
-func (a *Attempt) Leased(c *admission.Check) (reading admission.Reading, lease admission.Lease, ok bool) {
+func (a *Attempt) Leased(c *admission.Check, lease *admission.Lease) bool {
 	index := a.shareOf(c)
 	holder := &a.slots[index]
 	counter := holder.Counter(c.Limit, c.Period.StartUS)
 	if counter == nil || c.HoldRoom > 0 && !holder.HasRoomForHolds(a.holdRoom(&a.shares[index])) {
-		return reading, lease, false
+		return false
 	}
-	return holder.Read(counter, c, a.now), holder.Lease(counter, c.Need, a.now), true
+	holder.Read(counter, c, a.now)
+	holder.ReadLease(counter, c.Need, a.now, lease)
+	return true
 }
 
 // holdRoom is how many changes to gauges the request may add to an entry.
@@ -53,25 +55,26 @@ func (a *Attempt) holdRoom(sh *share) (count int) {
 }
 
 // Local implements admission.Counters.
-func (a *Attempt) Local(c *admission.Check) (admission.Reading, bool) {
+func (a *Attempt) Local(c *admission.Check) bool {
 	counters, use := a.localCounter(c)
 	found := counters.Peek(use, c.Need, a.now)
-	return admission.Reading{Known: true, Level: found.Level, ResetIn: found.ResetIn, RetryIn: found.RetryIn}, !found.Short
+	c.Known, c.Level, c.ResetIn, c.RetryIn = true, found.Level, found.ResetIn, found.RetryIn
+	return !found.Short
 }
 
-// Ask adds what the request lacks to its entries' next batches, and says what to
-// wait for. It reports false if another worker wrote one of them first.
-func (a *Attempt) Ask() (wait Wait, ok bool) {
+// Ask adds what the request lacks to its entries' next batches, whose receipts it then
+// waits for. It reports false if another worker wrote one of the entries first.
+func (a *Attempt) Ask() bool {
 	for i := range slices.Backward(a.slots) {
 		if !a.waitsOn(&a.shares[i]) {
 			continue
 		}
 		if !a.askOne(&a.shares[i], &a.slots[i]) {
-			return wait, false
+			return false
 		}
-		wait = waitFor(&a.slots[i])
+		a.await(&a.slots[i])
 	}
-	return wait, true
+	return true
 }
 
 func (a *Attempt) waitsOn(sh *share) bool {

@@ -78,16 +78,14 @@ type CallerText struct {
 	labels [][2]string
 }
 
-// Describe gives the caller. Its text is copied, and lasts until text is next used.
+// Describe fills in the caller. Its text is copied, and lasts until text is next used.
 // Its plan is nil if the policy has no such plan.
-func (e *Entries) Describe(policy *edgev1.Policy, text *CallerText) admission.Caller {
+func (e *Entries) Describe(policy *edgev1.Policy, text *CallerText, caller *admission.Caller) {
 	account := e.account()
 	text.bytes, text.labels = text.bytes[:0], text.labels[:0]
-	caller := admission.Caller{
-		Account: textbuf.Keep(&text.bytes, account.Account), Plan: terms.Plan(policy, textbuf.Keep(&text.bytes, account.Plan)),
-		Owner: e.caller, Suspended: account.Suspended, AnchorUS: account.AnchorUS, RenewedUS: account.RenewedUS,
-		AccountOverrides: account.overrides(),
-	}
+	caller.Account, caller.Plan = textbuf.Keep(&text.bytes, account.Account), terms.Plan(policy, textbuf.Keep(&text.bytes, account.Plan))
+	caller.Owner, caller.Suspended, caller.AnchorUS, caller.RenewedUS = e.caller, account.Suspended, account.AnchorUS, account.RenewedUS
+	caller.AccountOverrides, caller.Internal, caller.Labels, caller.KeyOverrides = account.overrides(), false, nil, nil
 	if key := e.key(); key != nil {
 		for rest := textbuf.Keep(&text.bytes, key.Labels); rest != ""; {
 			var label [2]string
@@ -97,7 +95,6 @@ func (e *Entries) Describe(policy *edgev1.Policy, text *CallerText) admission.Ca
 		}
 		caller.Internal, caller.Labels, caller.KeyOverrides = key.Internal, text.labels, key.overrides()
 	}
-	return caller
 }
 
 // keyCache saves a read of shared data for plain keys, which only name their account.

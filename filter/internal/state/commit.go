@@ -102,7 +102,7 @@ func (a *Attempt) take(sh *share, s *slot, final bool) bool {
 		} else if !c.Deferred {
 			a.spend(&s.Entry, c, c.Cost, a.now)
 		}
-		c.Reading = s.Read(counter, c, a.now)
+		s.Read(counter, c, a.now)
 	}
 	if !final || a.defers(sh) {
 		s.Pin(a.now)

@@ -54,9 +54,9 @@ func newRig(t *testing.T, buckets uint32, onSuccess bool) *rig {
 		t.Fatal(err)
 	}
 	g.request.Reset(rules)
-	g.request.Head = admission.ReadHead([][2]string{{":method", "GET"}, {":path", "/"}})
+	g.request.ReadHead([][2]string{{":method", "GET"}, {":path", "/"}})
 	g.request.Route(rules, 0)
-	g.request.Identify(admission.Caller{Plan: rules.Policy.Plans[0]})
+	g.request.Caller.Plan = rules.Policy.Plans[0]
 	g.request.Price()
 	g.request.CheckAll(0)
 	for i, id := range owners {
@@ -85,8 +85,11 @@ func (g *rig) expect(t *testing.T, level, billed amount.Amount) {
 		for _, tally := range e.Tallies {
 			tallied += tally.Amount
 		}
-		if got := e.Read(counter, c, now).Level; got != level || tallied != billed || e.Lease(counter, 0, now).Tentative != 0 {
-			t.Errorf("owner %d has %v in use and %v to bill, want %v and %v", id, got, tallied, level, billed)
+		var lease admission.Lease
+		e.Read(counter, c, now)
+		e.ReadLease(counter, 0, now, &lease)
+		if c.Level != level || tallied != billed || lease.Tentative != 0 {
+			t.Errorf("owner %d has %v in use and %v to bill, want %v and %v", id, c.Level, tallied, level, billed)
 		}
 	}
 }

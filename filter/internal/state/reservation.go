@@ -25,6 +25,9 @@ type Reservation struct {
 	network table.ID
 	// shares are in the order of the caller's entries.
 	shares []share
+	// A parked request waits for a receipt of awaited, which then had the stamp awaitedSince.
+	awaited      table.ID
+	awaitedSince stamp
 	// admitted is true once Open has been called, and open counts the checks that are still open.
 	admitted bool
 	open     int
@@ -46,7 +49,9 @@ func (sh *share) carries(c *admission.Check) bool {
 
 // Reset starts the reservation of a new request, and keeps the storage of the last.
 func (r *Reservation) Reset(store *Store, request *admission.Request, client Client) {
-	*r = Reservation{store: store, request: request, client: client, shares: r.shares[:0]}
+	shares := r.shares[:0]
+	*r = Reservation{}
+	r.store, r.request, r.client, r.shares = store, request, client, shares
 }
 
 // Account names the entry of the request's account, once an attempt has been made on it.
@@ -130,7 +135,7 @@ func (r *Reservation) Extend(c *admission.Check, extra amount.Amount, now time.D
 			if fits = counter != nil; !fits {
 				return
 			}
-			c.Reading = e.Read(counter, c, now)
+			e.Read(counter, c, now)
 			if fits = !c.Enforced || !c.Overflows(extra); fits {
 				counter.Reserve(extra)
 				c.Level, e.UsedAt = c.Level.Plus(extra), now

@@ -73,7 +73,7 @@ func (r *Reservation) end(e *entry.Entry, c *admission.Check, ending *admission.
 	}
 	// The response shows an in-flight limit as it was while the request ran.
 	if c.Limit.Kind != edgev1.Kind_KIND_IN_FLIGHT {
-		c.Reading = e.Read(counter, c, s.Now)
+		e.Read(counter, c, s.Now)
 	}
 }
 

@@ -13,29 +13,27 @@ type stamp struct {
 
 func stampOf(e *entry.Entry) stamp { return stamp{e.Sequence, e.Open} }
 
-// Wait is a parked request's wait for an entry's next receipt. The zero value waits for no entry.
-type Wait struct {
-	entry table.ID
-	since stamp
-}
+func (r *Reservation) await(s *slot) { r.awaited, r.awaitedSince = s.id, stampOf(&s.Entry) }
 
-func waitFor(s *slot) Wait { return Wait{s.id, stampOf(&s.Entry)} }
+// AwaitAccount has the request wait for the account's next receipt.
+func (r *Reservation) AwaitAccount(e *Entries) { r.await(e.account()) }
 
-// AccountWait is a wait for the account's next receipt.
-func (e *Entries) AccountWait() Wait { return waitFor(e.account()) }
+// Awaits reports whether the request has waited for any entry.
+func (r *Reservation) Awaits() bool { return r.awaited != table.ID{} }
 
 // ForgetReceipts makes Answered look at shared data again.
 func (s *Store) ForgetReceipts() { clear(s.stamps) }
 
-// Answered reports whether a receipt has come since a wait began. It reads each
-// entry once until ForgetReceipts, however many requests wait for it.
-func (s *Store) Answered(w Wait) bool {
-	current, seen := s.stamps[w.entry]
+// Answered reports whether the receipt that the request waits for has come. Each
+// entry is read once until ForgetReceipts, however many requests wait for it.
+func (r *Reservation) Answered() bool {
+	current, seen := r.store.stamps[r.awaited]
 	if !seen {
-		if e := s.Peek(w.entry); e != nil {
+		if e := r.store.Peek(r.awaited); e != nil {
 			current = stampOf(e)
-			s.stamps[w.entry] = current
+			r.store.stamps[r.awaited] = current
 		}
 	}
-	return current != w.since && !current.open || current.sequence > w.since.sequence && w.since.open
+	since := r.awaitedSince
+	return current != since && !current.open || current.sequence > since.sequence && since.open
 }
