@@ -10,7 +10,7 @@ import (
 )
 
 // wantKept requires today's JSON to have every value that the release's has. It may have more fields.
-// Values at the paths in `random` need only have the same type, and not be empty.
+// Values at the paths in `random` need only have the same type, and not be empty. A list there may have another length.
 func wantKept(t *testing.T, what string, released, today gjson.Result, random ...string) {
 	t.Helper()
 	if lost := lostValues("", released, today, random); len(lost) > 0 {
@@ -28,7 +28,7 @@ func lostValues(path string, released, today gjson.Result, random []string) (los
 		return lost
 	case released.IsArray() && today.IsArray():
 		before, now := released.Array(), today.Array()
-		if len(before) != len(now) {
+		if len(before) != len(now) && !slices.Contains(random, path) {
 			lost = append(lost, fmt.Sprintf("%s had %d items, and now has %d", path, len(before), len(now)))
 		}
 		for i := range min(len(before), len(now)) {

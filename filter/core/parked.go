@@ -16,8 +16,9 @@ const (
 	// A parked request is tried this often even if nothing seems to have changed.
 	retryInterval = 10 * time.Millisecond
 	// A request whose body has gone cannot be priced under a newer policy. It may then
-	// wait for a lease that the new caps will never give, which is no outage.
-	maxWaitUnderOldPolicy = time.Second
+	// wait for a lease that the new caps will never give, which is no outage. So it is
+	// refused shortly before it would get the outage rule.
+	maxWaitUnderOldPolicy = admission.MaxWait - 500*time.Millisecond
 	// Envoy carries out an event's replies and resumptions each inside the one before,
 	// and some hundreds overflow V8's stack. The rest wait for the next tick.
 	maxReleasedAtOnce = 64
