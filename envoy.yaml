@@ -21,7 +21,7 @@ static_resources:
         socket_address: {address: 127.0.0.1, port_value: 10000}
       # A body that sets a price is buffered. Keep this above the policy's
       # largest body, so that a larger one gets the policy's 413 and not Envoy's.
-      per_connection_buffer_limit_bytes: 4194304
+      per_connection_buffer_limit_bytes: 16777216
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
@@ -102,6 +102,8 @@ static_resources:
                           account: "%FILTER_STATE(wasm.allot_account:PLAIN)%"
                           cost: "%FILTER_STATE(wasm.allot_cost:PLAIN)%"
                           decision: "%FILTER_STATE(wasm.allot_decision:PLAIN)%"
+                          outcome: "%FILTER_STATE(wasm.allot_outcome:PLAIN)%"
+                          estimated: "%FILTER_STATE(wasm.allot_estimated:PLAIN)%"
 
   clusters:
     # Your API, over HTTP/1.1. For gRPC, give it HTTP/2 protocol options.

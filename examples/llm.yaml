@@ -1,8 +1,17 @@
-# A language-model API: tokens are reserved up front, and settled from the response.
+# A language-model API with OpenAI's chat route. Tokens are reserved up front, and
+# settled from the response, or estimated if the call is cut short. See docs/llm.md.
 version: 1
 
+# Prompts carry images. Envoy's buffer limit has to be above this.
+max_body: 12 MiB
+
 limits:
-  tokens:     {quota: month, from: anchor, charge_on: success}
+  tokens:
+    quota: month
+    from: anchor
+    charge_on: success
+    # Without this, the SDKs retry a spent month, and one sleeps until the month ends.
+    error: {headers: {x-should-retry: false}}
   per_minute: {bucket: 1m}
   streams:    {in_flight: true, retry_hint: 1s}
 
@@ -15,16 +24,45 @@ plans:
 
 dashboard: {plans: [free, pro]}
 
+variables:
+  streamed: default(body.stream, false)
+  # An image costs far fewer tokens than its bytes suggest, so only its first 3,000 count.
+  image_bytes: |
+    default(sum(body.messages, message, default(sum(message.content, part,
+      has(part.image_url.url) ? max(0, size(string(part.image_url.url)) - 3000) : 0), 0)), 0)
+  prompt_tokens: ceil((request.decoded_bytes - image_bytes) / 4)
+  # Backends differ in which of the two fields wins, so the larger counts.
+  most_output_tokens: |
+    max(1, default(body.n, 1)) * (has(body.max_tokens) || has(body.max_completion_tokens)
+      ? max(default(body.max_tokens, 0), default(body.max_completion_tokens, 0)) : 1024)
+  # An event carries at least one token, and a token is about 4.5 characters.
+  streamed_tokens: |
+    max(size(response.events), sum(response.events, chunk,
+      default(size(string(chunk.choices[0].delta.content)), 0)
+      + default(size(string(chunk.choices[0].delta.tool_calls[0]["function"].arguments)), 0)) / 4.5)
+  delivered_tokens: 'ceil(streamed ? streamed_tokens : response.decoded_bytes / 4.5)'
+  failed_at_once: has(response.body.error) && size(response.events) == 1
+
 routes:
   all: {charge: {per_minute: 1}}
   POST /v1/chat/completions:
+    dimensions: {model: body.model}
+    # A stream reports its usage only if it is asked to, in one extra event.
+    set_field:
+      field: body.stream_options.include_usage
+      value: true
+      when: streamed
+      withhold: has(event.usage) && !has(event.choices[0])
     charge:
       streams: 1
       tokens:
         # An output token costs three times what an input token does.
-        reserve: 3 * default(body.max_tokens, 1024)
-        # From a JSON response or a stream's last event. If neither has it, the reservation stands.
         cost: response.body.usage.prompt_tokens + 3 * response.body.usage.completion_tokens
+        # The prompt is only an estimate, which should not refuse a call that would fit.
+        reserve: ceil(0.75 * prompt_tokens) + 3 * most_output_tokens
+        fallback: 'failed_at_once ? 0 : prompt_tokens + 3 * delivered_tokens'
+        # A client that hangs up pays too, even before the response has begun.
+        client_left: cost
   GET /v1/models: {}
   GET /v1/usage: usage
   default: denied

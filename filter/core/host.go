@@ -12,6 +12,7 @@
 //	reply.go     forwards the request, or answers it
 //	response.go  follows the response, and adds headers
 //	settle.go    charges or refunds what was reserved
+//	redirect.go  carries on in a new stream, if the proxy follows a redirect
 //
 // Each stage before the reply returns an outcome, and request.go acts on it. The
 // rules are in package admission, shared data is in package state, and the calls
@@ -70,6 +71,34 @@ type Stream interface {
 	// Annotate records the outcome for the access log.
 	Annotate(account, cost, decision string)
 }
+
+// FullStream is a Stream that can do all that a policy may ask for. On any other, bodies
+// are never edited, and a call that is cut short is taken for one that the client left.
+type FullStream interface {
+	Stream
+	// SetRequestBody replaces all that is held, and SetResponseBody the present part.
+	SetRequestBody(body []byte)
+	SetResponseBody(body []byte)
+	ResponseTrailers() [][2]string
+	RemoveResponseTrailer(name string)
+	// Interruption says why a stream is closing before the end of its response.
+	Interruption() Interruption
+	// IsRedirect reports whether the proxy itself began the stream, to follow a redirect.
+	IsRedirect() bool
+	// AnnotateEnding adds to Annotate how the call ended, and whether its cost is an estimate.
+	AnnotateEnding(outcome string, estimated bool)
+}
+
+// Interruption is why a stream ended early.
+type Interruption uint8
+
+// The interruptions. Whatever is not known to be one of the others is the client's doing.
+const (
+	ClientLeft Interruption = iota
+	UpstreamBroke
+	UpstreamTimedOut
+	Redirected
+)
 
 // Action tells the host what to do with a stream after an event.
 type Action uint8

@@ -24,6 +24,11 @@ func (r *Request) identify(now time.Duration) (entries *state.Entries, result ou
 		}
 	}
 	r.setUpstreamHeaders()
+	if !r.options.HoldHeaders && r.admission.Call.Growth() > 0 {
+		if stream, full := r.stream.(FullStream); full {
+			r.admission.PromiseBody(stream)
+		}
+	}
 	return entries, result
 }
 

@@ -26,6 +26,7 @@ var refusalStats = [...]stats.Stat{
 	render.BadRequest:      stats.BadRequest,
 	render.NotFound:        stats.BadRequest,
 	render.Unavailable:     stats.Unavailable,
+	render.Reserved:        stats.Limited,
 }
 
 // countAdmission counts an unusual admission, and names the decision for the access log.
@@ -63,9 +64,13 @@ func (r *Request) refuse(why *render.Refusal, now time.Duration) {
 			return
 		}
 	}
-	r.worker.stats.Add(refusalStats[why.Cause])
+	which := refusalStats[why.Cause]
+	if why == admission.Backlog {
+		which = stats.Backlogged // One customer's doing, which is no reason to wake anybody.
+	}
+	r.worker.stats.Add(which)
 	r.policy.Renderer.Refuse(r.replyFacts(now), why, &r.worker.reply)
-	r.answer(refusalStats[why.Cause].String(), admission.GRPCStatusOf(why.Cause))
+	r.answer(which.String(), admission.GRPCStatusOf(why))
 }
 
 func (r *Request) answerUsage(now time.Duration) {
@@ -78,8 +83,9 @@ func (r *Request) answer(decision string, status admission.GRPCStatus) {
 	r.stage, r.decision = answered, decision
 	reply := &r.worker.reply
 	r.annotate()
+	r.admission.TranslateReply(reply, status)
 	r.stream.Reply(reply.Status, reply.Headers, reply.Body, int(status))
-	r.finish()
+	r.finish(admission.ClientLeft) // If the request had been forwarded, its own upload is what ended it.
 }
 
 func (r *Request) facts() *render.Facts {

@@ -48,8 +48,13 @@ type progress struct {
 	// earlyBody is a body that was complete before there was a policy to price it.
 	earlyBody []byte
 	uploaded  int64 // Bytes of the body that have gone upstream.
-	// decision is for the access log.
-	decision string
+	// redirected is true in a stream that the proxy began, where the body has been counted already.
+	redirected bool
+	// responded is true once the response has begun. following is true while the rest of it matters.
+	responded, following bool
+	// decision and estimated are for the access log.
+	decision  string
+	estimated bool
 	// unsettledIndex is the request's place in Worker.unsettled, plus one.
 	unsettledIndex int
 	holdSeed       uint64
@@ -131,7 +136,26 @@ func (r *Request) actOn(result outcome, now time.Duration) {
 
 // Close ends the request, however far it got. The Request must not be used again.
 func (r *Request) Close() {
-	r.finish()
+	how := admission.ClientLeft
+	if r.stage == forwarded && !r.admission.Response.Complete && (r.following || !r.responded) {
+		if stream, full := r.stream.(FullStream); full {
+			switch stream.Interruption() {
+			case Redirected:
+				r.awaitRedirect()
+				return
+			case UpstreamBroke:
+				how = admission.UpstreamFailed
+			case UpstreamTimedOut:
+				how = admission.TimedOut
+			case ClientLeft:
+			}
+		}
+	}
+	r.close(how)
+}
+
+func (r *Request) close(how admission.Outcome) {
+	r.finish(how)
 	r.wait.leaveLookup()
 	if r.stage = closed; !r.wait.parked {
 		r.worker.recycle(r)

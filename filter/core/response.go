@@ -1,8 +1,10 @@
 package core
 
 import (
+	"bytes"
 	"strings"
 
+	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -15,23 +17,33 @@ func (r *Request) ResponseHeaders(end bool) {
 		return
 	}
 	call := &r.admission.Call
-	if r.reservation.Unsettled() {
-		response := &r.admission.Response
-		if response.Status = r.stream.ResponseStatus(); call.NeedsResponse() {
-			response.Priced = call.ResponseHeaders(response.Status, r.stream.ResponseHeaders())
-		}
-		if end {
-			r.finish()
-		} else {
-			r.settle(r.worker.now())
-		}
-		r.admission.ReadMeters()
+	if r.responded = true; r.reservation.Unsettled() || call.Growth() > 0 {
+		r.beginResponse(end)
 	}
 	for _, name := range call.Route().HiddenHeaders {
 		r.stream.SetResponseHeader(name, "")
 	}
 	if r.decision != decisionPreflight {
 		r.addLimitHeaders()
+	}
+}
+
+func (r *Request) beginResponse(end bool) {
+	status := r.stream.ResponseStatus()
+	var headers [][2]string
+	if r.admission.NeedsResponseHeaders() {
+		headers = r.stream.ResponseHeaders()
+	}
+	r.admission.ReadResponseHead(status, headers)
+	if end {
+		r.finish(admission.Completed)
+	} else if r.reservation.Unsettled() {
+		r.settle(r.worker.now())
+	}
+	r.admission.ReadMeters()
+	if r.following = r.reservation.Unsettled(); r.admission.Response.Edited && !end {
+		r.following = true
+		r.stream.SetResponseHeader("content-length", "")
 	}
 }
 
@@ -44,7 +56,7 @@ func (r *Request) earlyResponse() {
 		return
 	}
 	// The caller has its answer, so the rest of the body must bring no charge and no refusal.
-	r.finish()
+	r.finish(admission.UpstreamFailed)
 	r.stage = answered
 }
 
@@ -63,14 +75,38 @@ func (r *Request) addLimitHeaders() {
 
 // ResponseBody takes news of the next part of the response, which is never held up.
 func (r *Request) ResponseBody(size int, end bool) {
-	if !r.reservation.Unsettled() {
+	response := &r.admission.Response
+	switch {
+	case !r.following || response.Complete:
 		return
-	}
-	if r.admission.Response.Priced && size > 0 {
-		r.admission.Call.ResponseChunk(r.stream.ResponseBody(size))
+	case response.Read:
+		chunk := r.stream.ResponseBody(size)
+		if passed := r.admission.ReadResponseChunk(chunk, end); response.Edited && !bytes.Equal(passed, chunk) {
+			if stream, full := r.stream.(FullStream); full {
+				stream.SetResponseBody(passed)
+			}
+		}
+	default:
+		r.admission.CountResponseChunk(size)
 	}
 	if end {
 		// This cannot wait for Close, because by then the client may have sent its next request.
-		r.finish()
+		r.finish(admission.Completed)
+	}
+}
+
+// ResponseTrailers takes news of the trailers, which end the response.
+func (r *Request) ResponseTrailers() {
+	stream, full := r.stream.(FullStream)
+	if full && r.stage == forwarded {
+		if r.following {
+			r.admission.ReadResponseTrailers(stream.ResponseTrailers())
+		}
+		for _, name := range r.admission.Call.Route().HiddenHeaders {
+			stream.RemoveResponseTrailer(name)
+		}
+	}
+	if r.following {
+		r.finish(admission.Completed)
 	}
 }

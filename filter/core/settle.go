@@ -10,16 +10,27 @@ import (
 )
 
 // finish settles what is left, since nothing more will be learnt.
-func (r *Request) finish() {
+func (r *Request) finish(how admission.Outcome) {
 	if r.admission.Response.Complete {
 		return
 	}
-	if r.admission.Response.Complete = true; r.stage < forwarded && len(r.admission.Kept()) > 0 {
+	if r.admission.EndResponse(how); r.stage < forwarded && len(r.admission.Kept()) > 0 {
 		r.reservation.Abandon(r.worker.now())
 	}
 	if r.reservation.Unsettled() {
-		r.admission.Call.ResponseEnd()
 		r.settle(r.worker.now())
+	}
+}
+
+// annotateEnding says nothing of a call that completed and gave its cost.
+func (r *Request) annotateEnding() {
+	if !r.options.Annotate || r.stage != forwarded {
+		return
+	}
+	if outcome := r.admission.Outcome(); r.estimated || outcome != admission.Completed {
+		if stream, full := r.stream.(FullStream); full {
+			stream.AnnotateEnding(outcome.String(), r.estimated)
+		}
 	}
 }
 
@@ -31,6 +42,10 @@ func (r *Request) settle(now time.Duration) {
 		ending := r.admission.Ending(&r.admission.Checks[i])
 		if ending.Unreadable {
 			r.worker.stats.Add(stats.UnreadableCost)
+		}
+		if ending.Estimated && !r.estimated {
+			r.estimated = true
+			r.worker.stats.Add(stats.Estimated)
 		}
 		if ending.Unnamed {
 			ending.Holds = r.generateHolds(&ending)
@@ -46,6 +61,7 @@ func (r *Request) settle(now time.Duration) {
 	if !r.reservation.Unsettled() {
 		r.worker.unsettled.remove(r)
 		r.annotate()
+		r.annotateEnding()
 	}
 }
 

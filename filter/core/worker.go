@@ -39,6 +39,7 @@ type Worker struct {
 	// releases shares out the replies and resumptions of one pass over them.
 	releases  *fair.Places
 	unsettled unsettled
+	redirects []redirect
 	spare     []*Request
 
 	// These are buffers for rendering, which mean nothing from one call to the next.
@@ -88,6 +89,7 @@ func (w *Worker) Tick() {
 	now := w.now()
 	w.uplink.Listen(now)
 	w.unsettled.confirm(now)
+	w.expireRedirects(now)
 	w.retryParked(now)
 	w.uplink.Report(now)
 	w.stats.Flush(w.host)

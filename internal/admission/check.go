@@ -66,6 +66,8 @@ type Reading struct {
 	Known bool
 	// Level is what is in use, less Granted, so that it compares with the cap.
 	Level, Granted amount.Amount
+	// Reserved is the part of Level that this proxy's running requests have reserved, and may give back.
+	Reserved amount.Amount
 	// MovedPeriod is set if a change of anchor or cycle has made the control plane's period differ from the check's.
 	MovedPeriod period.Period
 	// A bucket is full, or a window loses its oldest use, after ResetIn. Either has room after RetryIn.
@@ -178,17 +180,22 @@ func (r *Request) addChecks(index, charge int, cost amount.Amount, release *edge
 
 // complete fills in what follows from a check's limit and cap.
 func (r *Request) complete(c *Check) {
-	costsLater := c.Charge != nil && c.Charge.Final != nil &&
+	costsLater := c.Charge != nil && c.Charge.Final != nil && !r.Call.IsFree(c.chargeIndex) &&
 		(!c.Charge.Upload || r.Head.upgrade || r.Head.length < 0 && !r.Body.Ended)
 	if c.Need = c.Cost; c.Cost == 0 && costsLater {
 		c.Need = 1
 	}
 	c.Deferred = c.Release != nil ||
-		c.Charge != nil && (c.Limit.OnSuccess || c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || costsLater)
+		c.Charge != nil && (c.Limit.OnSuccess || c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || costsLater || c.pricesOutcomes())
 	c.Enforced = c.bounded() && !c.Limit.Shadow && !r.Caller.Internal
 	if c.Scope = c.scope(); c.Deferred && c.Limit.Kind == edgev1.Kind_KIND_GAUGE {
 		c.HoldRoom = r.expectedHolds(c)
+		r.checkHoldCount(c)
 	}
+}
+
+func (c *Check) pricesOutcomes() bool {
+	return c.Charge.ClientLeft != nil || c.Charge.UpstreamFailed != nil
 }
 
 func (c *Check) scope() Scope {
@@ -217,6 +224,12 @@ func (c *Check) bounded() bool { return c.Charge != nil && c.Cap.Max != terms.Un
 
 // Overflows reports whether the cap, as last read, has no room for an amount.
 func (c *Check) Overflows(extra amount.Amount) bool { return c.Level.Plus(extra) > c.Cap.Capacity }
+
+// blockedByReservations reports whether the check would fit if running requests gave back what they have reserved.
+func (c *Check) blockedByReservations() bool {
+	refundable := c.Limit.Kind == edgev1.Kind_KIND_QUOTA || isRate(c.Limit)
+	return refundable && c.Overflows(c.Need) && !c.Overflows(c.Need-c.Reserved)
+}
 
 func (c *Check) resets() bool { return c.Period.EndUS != math.MaxInt64 }
 

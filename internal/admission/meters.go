@@ -29,6 +29,7 @@ func (r *Request) meterOf(c *Check) render.Meter {
 		Known: c.Known, Max: c.withGrants(c.Cap.Max), Capacity: capacity, Soft: c.Cap.Soft,
 		Used: max(used, 0), Remaining: max(capacity.Plus(-used), 0),
 		Charged: c.Charge != nil || r.faulted && r.routeCharges(c.LimitIndex),
+		Cost:    c.Cost, Settled: c.Charge != nil && !c.Open && (!c.Deferred || c.Scope != Uncounted),
 	}
 	switch {
 	case c.resets():

@@ -14,6 +14,10 @@ type Body struct {
 	Ended    bool
 	// Read is true once ReadBody has had it.
 	Read bool
+
+	// promised is the length that the headers gave, if they went upstream before an edit. See edit.go.
+	promised  int
+	untouched bool
 }
 
 // AwaitsBody reports whether the price depends on a body that is yet to be read.
@@ -24,10 +28,10 @@ func (r *Request) AwaitsBody() bool {
 	}
 	most := int64(r.Rules.Policy.MaxBodyBytes)
 	switch {
-	case r.Head.upgrade || r.Head.grpc:
+	case r.Head.upgrade || r.Head.protocol == grpc:
 		r.noteFault(&pricing.Fault{
 			Status: 400, Code: "unreadable_body",
-			Message: "This route is priced from a JSON body, so it takes neither an upgrade nor a gRPC call.",
+			Message: "This route is priced from its body, so it takes neither an upgrade nor a gRPC call.",
 		})
 	case r.Head.length > most || int64(r.Body.Buffered) > most:
 		r.noteFault(&pricing.Fault{
@@ -54,20 +58,34 @@ func (r *Request) Price() (fault *pricing.Fault) {
 	if body := r.Body; !body.Read && (body.Ended || r.Head.length < 0 && body.Buffered > 0) {
 		r.Call.Uploaded(int64(body.Buffered))
 	}
-	r.costs, fault = r.Call.Quote(r.costs[:0])
+	if caller := &r.Caller; caller.Plan != nil {
+		r.Call.SetCaller(caller.Account, caller.Plan.Name, caller.Labels)
+	}
+	if r.costs, fault = r.Call.Quote(r.costs[:0]); fault == nil {
+		r.readDimensions()
+	}
 	r.noteFault(fault)
 	return fault
+}
+
+func (r *Request) readDimensions() {
+	r.Dimensions = r.Dimensions[:0]
+	for i, dimension := range r.Call.Route().Dimensions {
+		if value := r.Call.Dimension(i); len(value) > 0 {
+			r.Dimensions = append(append(r.Dimensions, dimension.Name...), 0)
+			r.Dimensions = append(append(r.Dimensions, value...), 0)
+		}
+	}
 }
 
 // Faulted reports whether the request will be refused whatever its limits say.
 func (r *Request) Faulted() bool { return r.faulted }
 
-// UploadExtra gives what an upload that has grown to a size costs beyond a check's reservation.
-func (r *Request) UploadExtra(c *Check, totalBytes int64) amount.Amount {
+// UploadExtra gives what an upload costs beyond a check's reservation, now that Call.Uploaded has its new size.
+func (r *Request) UploadExtra(c *Check) amount.Amount {
 	if !c.Open || c.Charge == nil || !c.Charge.Upload {
 		return 0
 	}
-	r.Call.Uploaded(totalBytes)
 	cost, _ := r.Call.Final(c.chargeIndex)
 	return max(cost-c.Cost, 0)
 }

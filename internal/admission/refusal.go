@@ -16,8 +16,9 @@ func TryAgain(message string) *render.Refusal {
 
 var (
 	// Outage is the refusal that comes from the outage rule.
-	Outage  = TryAgain("The quota service cannot say whether this request is within its limits. Try again shortly.")
-	backlog = TryAgain("This account has too many changes under way. Try again shortly.")
+	Outage = TryAgain("The quota service cannot say whether this request is within its limits. Try again shortly.")
+	// Backlog is that of an account whose changes to gauges are coming faster than they are reported.
+	Backlog = TryAgain("This account has too many changes under way. Try again shortly.")
 )
 
 // Refusal says why a request cannot be forwarded, given a verdict that does not wait,
@@ -31,13 +32,16 @@ func (r *Request) Refusal(overall Verdict) (why *render.Refusal) {
 	case overall == Unavailable:
 		why = Outage
 	case overall == Backlogged:
-		why = backlog
+		why = Backlog
 	default:
 		return nil
 	}
 	r.ReadMeters()
 	return why
 }
+
+// reservedWait is the wait to suggest when only running requests are in the way.
+const reservedWait = 2 * time.Second
 
 // objection is one check's reason to refuse.
 type objection struct {
@@ -75,7 +79,7 @@ func (r *Request) LimitRefusal() *render.Refusal {
 	first := objections[0]
 	r.ReadMeters()
 	// Of a limit's two caps the nearer may be soft, or not the one that the cost can never fit.
-	if shown := &r.meters[first.LimitIndex]; shown.Soft || first.cause != render.Exceeded {
+	if shown := &r.meters[first.LimitIndex]; shown.Soft || first.cause == render.NotInPlan || first.cause == render.TooLarge {
 		*shown = r.meterOf(first.Check)
 	}
 	r.refusal = render.Refusal{Cause: first.cause, Limits: limits, Cost: first.Cost, RetryInUS: ceilMicros(max(first.wait, 0))}
@@ -89,6 +93,8 @@ func (c *Check) Cause() render.Cause {
 		return render.NotInPlan
 	case c.Cost > c.withGrants(c.Cap.Capacity):
 		return render.TooLarge
+	case c.blockedByReservations():
+		return render.Reserved
 	}
 	return render.Exceeded
 }
@@ -99,6 +105,8 @@ func (c *Check) objection(nowUS int64) (cause render.Cause, wait time.Duration) 
 		return cause, neverInPlan
 	case cause == render.TooLarge:
 		return cause, neverFits
+	case cause == render.Reserved:
+		return cause, cmp.Or(time.Duration(c.Limit.RetryHintUs)*time.Microsecond, reservedWait)
 	case c.resets():
 		return cause, TimeLeft(c.shownPeriod(nowUS), nowUS)
 	case c.Limit.Kind == edgev1.Kind_KIND_QUOTA:

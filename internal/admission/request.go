@@ -12,12 +12,14 @@ import (
 type Request struct {
 	progress
 	// The rest keeps its storage from one request to the next.
-	Call    pricing.Call
-	Checks  []Check
-	meters  []render.Meter
-	costs   []amount.Amount
-	refusal render.Refusal
-	lease   Lease
+	Call   pricing.Call
+	Checks []Check
+	// Dimensions has the name and the value of each of the route's dimensions, once the request is priced. Each ends with a zero byte.
+	Dimensions []byte
+	meters     []render.Meter
+	costs      []amount.Amount
+	refusal    render.Refusal
+	lease      Lease
 }
 
 type progress struct {

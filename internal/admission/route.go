@@ -16,7 +16,10 @@ type Head struct {
 
 	method, target string
 	length         int64 // -1 when not declared.
-	grpc, upgrade  bool
+	protocol       protocol
+	upgrade        bool
+	hasDeadline    bool
+	compressed     bool
 	asksMethod     bool // As a CORS preflight does.
 }
 
@@ -39,7 +42,11 @@ func (r *Request) ReadHead(headers [][2]string) {
 		case "access-control-request-method":
 			head.asksMethod = true
 		case "content-type":
-			head.grpc = value == "application/grpc" || strings.HasPrefix(value, "application/grpc+")
+			head.protocol = protocolOf(value)
+		case "grpc-timeout":
+			head.hasDeadline = true
+		case "content-encoding":
+			head.compressed = head.compressed || value != "" && !strings.EqualFold(value, "identity")
 		case "content-length":
 			if length, err := strconv.ParseInt(value, 10, 64); err == nil {
 				head.length = length
@@ -49,7 +56,7 @@ func (r *Request) ReadHead(headers [][2]string) {
 }
 
 // IsGRPC reports whether the request is a gRPC call.
-func (h *Head) IsGRPC() bool { return h.grpc }
+func (h *Head) IsGRPC() bool { return h.protocol == grpc }
 
 // Routing is what matching a request's route has found.
 type Routing uint8
@@ -67,6 +74,7 @@ const (
 func (r *Request) Route(rules *Rules, nowUS int64) Routing {
 	head := &r.Head
 	r.Rules, r.Routed, r.NowUS, r.faulted = rules, true, nowUS, false
+	r.Dimensions = r.Dimensions[:0]
 	r.meters = append(r.meters[:0], make([]render.Meter, len(rules.Policy.Limits))...)
 	r.noteFault(rules.book.Open(&r.Call, head.method, head.target, head.Headers))
 	switch {

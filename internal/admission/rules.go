@@ -11,7 +11,8 @@ import (
 	"github.com/allotproxy/allot/shared/render"
 )
 
-const policyFormat = 1
+// NewestFormat is the latest Policy.format that these rules can run. They run all earlier ones too.
+const NewestFormat = 2
 
 // Rules is a policy that is ready for use. It is not safe for concurrent use.
 type Rules struct {
@@ -33,7 +34,7 @@ func (r *Rules) Ready() bool { return r.book != nil }
 
 // Compile checks a policy once for all that the later steps take for granted.
 func Compile(policy *edgev1.Policy) (*Rules, error) {
-	if policy.GetFormat() != policyFormat {
+	if policy.GetFormat() < 1 || policy.GetFormat() > NewestFormat {
 		return nil, errors.New("format " + strconv.Itoa(int(policy.GetFormat())) + " needs a newer filter")
 	}
 	if err := checkShape(policy); err != nil {

@@ -123,7 +123,7 @@ func (j *judge) verdict(c *Check) Verdict {
 	switch c.Scope {
 	case Uncounted:
 		c.Known = true
-		return refusedIf(c.bounded())
+		return refusedIf(c.bounded() && c.Need > 0)
 	case Local:
 		return refusedIf(!j.counters.Local(c))
 	default:
@@ -176,15 +176,16 @@ func withoutAsking(c *Check, lease *Lease) (verdict Verdict, certain bool) {
 
 func exceeds(c *Check, lease *Lease) bool {
 	switch {
-	case c.Cap.Max == 0:
-		return true
 	case c.Need == 0:
 		return false
+	case c.Cap.Max == 0:
+		return true
 	case c.Limit.Kind == edgev1.Kind_KIND_QUOTA || c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || !c.Enforced:
 		return c.Overflows(c.Need)
 	}
-	// The level of these falls without this proxy's knowing, so only the control plane can say no.
-	return c.Need > c.Cap.Capacity || !lease.Covers && lease.Exhausted
+	// The level of these falls without this proxy's knowing, so only the control plane can say no,
+	// unless a rate limit has no room even for the running requests and this one.
+	return c.Need > c.Cap.Capacity || isRate(c.Limit) && c.Reserved.Plus(c.Need) > c.Cap.Capacity || !lease.Covers && lease.Exhausted
 }
 
 func (j *judge) needsUsage(c *Check, lease *Lease) bool {

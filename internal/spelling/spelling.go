@@ -127,3 +127,8 @@ func Unescape(text string) string {
 	}
 	return plain.String()
 }
+
+// HasPrefixFold reports whether text starts with an ASCII prefix, in any letter case.
+func HasPrefixFold(text, prefix string) bool {
+	return len(text) >= len(prefix) && strings.EqualFold(text[:len(prefix)], prefix)
+}

@@ -7,81 +7,107 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/allotproxy/allot/internal/spelling"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/internal/form"
 	"github.com/allotproxy/allot/shared/internal/inflate"
 	"github.com/allotproxy/allot/shared/internal/jsonscan"
 )
 
-// NeedsBody reports whether some program of the route reads the request's body.
-func (c *Call) NeedsBody() bool { return c.rule.body != nil }
+// NeedsBody reports whether some program of the route reads the request's body, or needs a size that the request does not declare.
+func (c *Call) NeedsBody() bool {
+	return c.rule.body != nil || c.rule.needsSize && !slices.ContainsFunc(c.headers, func(h [2]string) bool { return h[0] == "content-length" })
+}
 
 // ReadBody takes the whole raw body, which may be compressed, and does not keep
 // it. An empty body has no fields, and neither has one that is never given.
 func (c *Call) ReadBody(body []byte) *Fault {
-	c.uploaded = int64(len(body))
-	if !c.NeedsBody() || len(body) == 0 {
+	c.Uploaded(int64(len(body)))
+	if c.rule.body == nil || len(body) == 0 {
 		return nil
 	}
-	fault := c.scanBody(body)
-	for i := range c.rule.slots {
-		switch s := &c.rule.slots[i]; {
-		case s.place != edgev1.Place_PLACE_BODY:
-		case fault == nil:
-			c.scanner.Read(s.field, &c.machine.Values[i])
-		default:
-			c.machine.Values[i].SetUnreadable("cannot be read: " + fault.Message)
+	plain, fault := c.scanBody(body)
+	if fault != nil {
+		for _, index := range c.rule.body.slots {
+			c.machine.Values[index].SetUnreadable("cannot be read: " + fault.Message)
 		}
+		return fault
 	}
-	return fault
-}
-
-func (c *Call) scanBody(body []byte) *Fault {
-	encoding := inflate.EncodingOf(c.headers)
-	asForm, asciiBased := readContentType(c.headers)
-	switch {
-	case encoding == inflate.Unsupported:
-		return unsupportedEncoding("the body's Content-Encoding must be gzip, deflate or none")
-	case len(body) > c.book.maxBodyBytes:
-		return c.tooLarge("")
-	case !asciiBased:
-		return invalidBody("the body's charset must be UTF-8")
-	}
-	c.startScan(c.rule.body)
-	var err error
-	switch {
-	case encoding == inflate.Identity:
-		c.scanner.Write(body)
-	case asForm:
-		var plain wholeBody
-		err = inflate.Copy(&plain, body, encoding, c.book.maxBodyBytes)
-		body = plain
-		c.scanner.Write(body)
-	default:
-		err = inflate.Copy(c.scanner, body, encoding, c.book.maxBodyBytes)
-		body = nil
-	}
-	switch {
-	case errors.Is(err, inflate.ErrTooLarge):
-		return c.tooLarge(" after decompression")
-	case err != nil:
-		return invalidBody("the body is not compressed as its Content-Encoding says, or is cut short")
-	case !c.scanner.End():
-		return invalidBody(whyNotJSON(body, c.scanner))
-	case asForm:
-		return c.checkNotForm(body)
+	if c.rule.setting != nil {
+		return c.setField(plain)
 	}
 	return nil
 }
 
-type wholeBody []byte
-
-func (w *wholeBody) Write(piece []byte) { *w = append(*w, piece...) }
-
-func (c *Call) startScan(plan *jsonscan.Plan) {
-	if c.scanner == nil {
-		c.scanner = new(jsonscan.Scanner)
+// scanBody gives the body's inputs their values. It gives the body too, uncompressed, if the route sets a field.
+func (c *Call) scanBody(body []byte) (plain []byte, fault *Fault) {
+	encoding, label := inflate.EncodingOf(c.headers), readContentType(c.headers)
+	switch {
+	case encoding == inflate.Unsupported:
+		return nil, unsupportedEncoding("the body's Content-Encoding must be gzip, deflate or none")
+	case len(body) > c.book.maxBodyBytes:
+		return nil, c.tooLarge("")
+	case !label.asciiBased:
+		return nil, invalidBody("the body's charset must be UTF-8")
 	}
-	c.scanner.Start(plan)
+	c.newScanner().Start(c.rule.body.plan)
+	if encoding != inflate.Identity {
+		sink := inflated{scanner: c.scanner, keeps: label.mayBeForm || label.multipart != "" || c.rule.setting != nil}
+		switch err := inflate.Copy(&sink, body, encoding, c.book.maxBodyBytes); {
+		case errors.Is(err, inflate.ErrTooLarge):
+			return nil, c.tooLarge(" after decompression")
+		case err != nil:
+			return nil, invalidBody("the body is not compressed as its Content-Encoding says, or is cut short")
+		}
+		if body = sink.kept; c.rule.setting != nil {
+			c.edited = body
+		}
+		c.setNumber(edgev1.Place_PLACE_REQUEST_DECODED_BYTES, int64(sink.size))
+	} else {
+		c.scanner.Write(body)
+		c.setNumber(edgev1.Place_PLACE_REQUEST_DECODED_BYTES, int64(len(body)))
+	}
+	if !c.scanner.End() {
+		return nil, c.scanForm(body, label)
+	}
+	if c.takeAll(c.rule.body, c.scanner); label.mayBeForm {
+		return body, c.checkNotForm(body)
+	}
+	return body, nil
+}
+
+// inflated scans a body as it is inflated, and keeps it only if it has to be read again.
+type inflated struct {
+	scanner *jsonscan.Scanner
+	keeps   bool
+	kept    []byte
+	size    int
+}
+
+func (s *inflated) Write(piece []byte) {
+	if s.size += len(piece); s.keeps {
+		s.kept = append(s.kept, piece...)
+	}
+	s.scanner.Write(piece)
+}
+
+// scanForm reads a body that is not JSON, if it is labelled as a form and starts as one.
+func (c *Call) scanForm(body []byte, label contentType) *Fault {
+	var fields []form.Field
+	var err error
+	switch {
+	case c.rule.setting == nil && label.multipart != "" && form.IsMultipart(body):
+		fields, err = form.Multipart(label.multipart, body)
+	case c.rule.setting == nil && label.urlEncoded && form.IsURLEncoded(body):
+		fields, err = form.URLEncoded(body)
+	default:
+		return invalidBody(whyNotJSON(body, c.scanner))
+	}
+	if err != nil {
+		return invalidBody("the form " + err.Error())
+	}
+	c.readForm(fields)
+	return nil
 }
 
 func (c *Call) tooLarge(when string) *Fault {
@@ -124,47 +150,46 @@ func (c *Call) checkNotInQuery() *Fault {
 	return nil
 }
 
-// readContentType reports whether a backend may read the body as a form, and
-// whether every charset that it declares spells JSON's syntax as ASCII does.
-// In UTF-7, for one, a field can hide inside what looks like a string.
-func readContentType(headers [][2]string) (asForm, asciiBased bool) {
-	labelled := false
-	asciiBased = true
+// contentType is what a request's Content-Type says, to any backend.
+type contentType struct {
+	// mayBeForm is true if some backend would read the body as a URL-encoded form.
+	mayBeForm bool
+	// urlEncoded is true, or multipart is the header, if every backend would read it as that kind of form.
+	urlEncoded bool
+	multipart  string
+	// asciiBased is true if every charset that is declared spells JSON's syntax as ASCII does.
+	asciiBased bool
+}
+
+const urlEncodedType = "application/x-www-form-urlencoded"
+
+func readContentType(headers [][2]string) contentType {
+	label, count, only := contentType{asciiBased: true}, 0, ""
 	for i := range headers {
-		if headers[i][0] != "content-type" {
-			continue
-		}
 		value := headers[i][1]
-		labelled = labelled || value != ""
-		if value == "application/json" {
+		if headers[i][0] != "content-type" || value == "" {
 			continue
 		}
-		for value != "" {
-			end := strings.IndexAny(value, ";,")
-			if end < 0 {
-				end = len(value)
-			}
-			part := strings.TrimSpace(value[:end])
-			value = value[min(end+1, len(value)):]
-			asForm = asForm || hasPrefixFold(part, "application/x-www-form-urlencoded")
-			if hasPrefixFold(part, "charset") {
-				asciiBased = asciiBased && isASCIIBased(strings.Trim(part[len("charset"):], "= \t\"'"))
+		if count, only = count+1, value; value == "application/json" {
+			continue
+		}
+		for part := range strings.FieldsFuncSeq(value, func(c rune) bool { return c == ';' || c == ',' }) {
+			part = strings.TrimSpace(part)
+			label.mayBeForm = label.mayBeForm || spelling.HasPrefixFold(part, urlEncodedType)
+			if spelling.HasPrefixFold(part, "charset") {
+				label.asciiBased = label.asciiBased && form.IsASCIIBased(strings.Trim(part[len("charset"):], "= \t\"'"))
 			}
 		}
 	}
-	// Rack takes a body without a label for a form.
-	return asForm || !labelled, asciiBased
-}
-
-func isASCIIBased(charset string) bool {
-	for _, prefix := range [...]string{"utf-8", "utf8", "us-ascii", "ascii", "iso-8859-", "iso8859", "latin", "windows-125", "cp125"} {
-		if hasPrefixFold(charset, prefix) {
-			return true
-		}
+	media, _, _ := strings.Cut(only, ";")
+	switch media = strings.TrimSpace(media); {
+	case count == 0:
+		label.mayBeForm = true // Rack takes a body without a label for a form.
+	case count > 1 || strings.Contains(only, ","):
+	case strings.EqualFold(media, urlEncodedType):
+		label.urlEncoded = true
+	case strings.EqualFold(media, "multipart/form-data") && !label.mayBeForm:
+		label.multipart = only
 	}
-	return charset == ""
-}
-
-func hasPrefixFold(text, prefix string) bool {
-	return len(text) >= len(prefix) && strings.EqualFold(text[:len(prefix)], prefix)
+	return label
 }

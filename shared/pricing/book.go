@@ -33,18 +33,25 @@ func NewBook(policy *edgev1.Policy) (*Book, error) {
 	if b.maxBodyBytes == 0 {
 		b.maxBodyBytes = defaultMaxBodyBytes
 	}
+	known := tables{}
+	for _, source := range policy.Tables {
+		var err error
+		if known[source.GetName()], err = eval.NewTable(source); err != nil {
+			return nil, errors.New("table " + strconv.Quote(source.GetName()) + ": " + err.Error())
+		}
+	}
 	for i, source := range policy.Routes {
-		if err := b.addRoute(policy, i); err != nil {
+		if err := b.addRoute(policy, i, known); err != nil {
 			return nil, errors.New("route " + strconv.Quote(source.GetName()) + ": " + err.Error())
 		}
 	}
-	if err := b.rules[len(policy.Routes)].load(policy.DefaultRoute, nil, len(policy.Limits)); err != nil {
+	if err := b.rules[len(policy.Routes)].load(policy.DefaultRoute, nil, len(policy.Limits), known); err != nil {
 		return nil, errors.New("the default route: " + err.Error())
 	}
 	return b, nil
 }
 
-func (b *Book) addRoute(policy *edgev1.Policy, index int) error {
+func (b *Book) addRoute(policy *edgev1.Policy, index int, known tables) error {
 	source := policy.Routes[index]
 	pattern, err := route.Parse(source.GetPath())
 	if err != nil {
@@ -57,7 +64,7 @@ func (b *Book) addRoute(policy *edgev1.Policy, index int) error {
 	if err != nil {
 		return err
 	}
-	return b.rules[index].load(source, pattern.Params, len(policy.Limits))
+	return b.rules[index].load(source, pattern.Params, len(policy.Limits), known)
 }
 
 // ParsePath checks a route's pattern and gives the names of its parameters.
@@ -72,16 +79,27 @@ func ParsePath(pattern string) (params []string, err error) {
 // Check finds what would be wrong with a program on every request: a literal that
 // is out of range, a division by zero, or a constant cost that is negative or too large.
 func Check(program *edgev1.Program) error {
-	unbound := func(*edgev1.Input, bool) (eval.Slot, error) { return eval.Slot{}, nil }
 	// Ids come first, as they alone may mix a string with a field of any type.
-	if _, err := eval.Load(program, eval.IDs, unbound); err == nil {
+	if _, err := eval.Load(program, eval.IDs, unbound{}); err == nil {
 		return nil
 	}
-	loaded, err := eval.Load(program, eval.AnyType, unbound)
+	loaded, err := eval.Load(program, eval.AnyType, unbound{})
 	if err == nil && loaded.IsConstant() && loaded.Type() == eval.Number {
 		_, err = constantCost(loaded)
 	}
 	return err
+}
+
+// unbound is the eval.Binder of a program that is only checked.
+type unbound struct{}
+
+func (unbound) Bind(*edgev1.Input, bool) (eval.Slot, error)            { return eval.Slot{}, nil }
+func (unbound) Table(string) (*eval.Table, error)                      { return nil, nil }
+func (unbound) Column(string, string, eval.Type) (*eval.Column, error) { return nil, nil }
+
+func (unbound) BindSum(_ *edgev1.Node, loadTerm func() (*eval.Program, error)) (int, error) {
+	_, err := loadTerm()
+	return 0, err
 }
 
 func constantCost(program *eval.Program) (amount.Amount, error) {

@@ -2,6 +2,7 @@ package pricing
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/allotproxy/allot/internal/spelling"
@@ -29,14 +30,25 @@ type Call struct {
 	scanner *jsonscan.Scanner
 	// uploaded is negative until the body's size, or a part of it, has been seen.
 	uploaded int64
-	response response
+	// running has the sums' totals so far. See documents.go.
+	running []eval.Sum
+	// free has a bit for each charge that is zero whatever the response says.
+	free uint64
+	// edited is the body with the route's field set. withholds is true if some events are then kept from the client.
+	edited    []byte
+	withholds bool
+	// response is made when a response's body is first read.
+	response *response
 }
 
 // Open matches a request to its route. target is the raw :path, query included.
 // Header names are in lower case, and the strings must live as long as the
 // request. After a fault the call's route is the default.
 func (b *Book) Open(c *Call, method, target string, headers [][2]string) *Fault {
-	c.book, c.headers, c.uploaded, c.response = b, headers, -1, response{}
+	c.book, c.headers, c.uploaded, c.free, c.edited, c.withholds = b, headers, -1, 0, nil, false
+	if c.response != nil {
+		c.response.abandon()
+	}
 	chosen, fault := c.match(method, target)
 	if fault != nil {
 		chosen.Route = route.None
@@ -131,6 +143,7 @@ func (c *Call) readRequest(chosen route.Candidate) {
 	for len(c.machine.Values) < len(c.rule.slots) {
 		c.machine.Values = append(c.machine.Values, field.Value{})
 	}
+	c.resetSums()
 	for i := range c.rule.slots {
 		s, value := &c.rule.slots[i], &c.machine.Values[i]
 		value.Reset(field.Missing)
@@ -150,9 +163,34 @@ func (c *Call) readRequest(chosen route.Candidate) {
 				value.SetString(text)
 				value.Doubtful = doubt == route.Shortened
 			}
-		case edgev1.Place_PLACE_BODY:
-		default:
+		case edgev1.Place_PLACE_REQUEST_DECODED_BYTES, edgev1.Place_PLACE_RESPONSE_BYTES, edgev1.Place_PLACE_RESPONSE_DECODED_BYTES:
+			value.SetNumber(0)
+		case edgev1.Place_PLACE_RESPONSE_EVENTS:
+			value.Reset(field.List)
+		case edgev1.Place_PLACE_REQUEST_BYTES, edgev1.Place_PLACE_RESPONSE_STATUS, edgev1.Place_PLACE_RESPONSE_HEADER, edgev1.Place_PLACE_RESPONSE_BODY:
 			value.Reset(field.Unreadable)
+		default:
+		}
+	}
+}
+
+// SetCaller says who is calling, before Quote. Without it, the caller's inputs are missing.
+func (c *Call) SetCaller(account, plan string, labels [][2]string) {
+	if !c.rule.readsCaller {
+		return
+	}
+	for i := range c.rule.slots {
+		switch s, value := &c.rule.slots[i], &c.machine.Values[i]; s.place {
+		case edgev1.Place_PLACE_CALLER_ACCOUNT:
+			value.SetString(account)
+		case edgev1.Place_PLACE_CALLER_PLAN:
+			value.SetString(plan)
+		case edgev1.Place_PLACE_CALLER_LABEL:
+			value.Reset(field.Missing)
+			if at := slices.IndexFunc(labels, func(label [2]string) bool { return label[0] == s.name }); at >= 0 {
+				value.SetString(labels[at][1])
+			}
+		default:
 		}
 	}
 }

@@ -92,7 +92,7 @@ func (r *rule) covers(other *rule) bool {
 		return false
 	case r.route.Access == edgev1.Access_ACCESS_DENIED || r.route.Access == edgev1.Access_ACCESS_USAGE:
 		return true // No backend sees the request.
-	case len(other.route.Releases) > 0:
+	case len(other.route.Releases) > 0, other.setting != nil && (r.setting == nil || r.setting.encoded != other.setting.encoded):
 		return false
 	}
 	for _, theirs := range other.route.Requirements {
@@ -112,12 +112,14 @@ func (r *rule) covers(other *rule) bool {
 
 func (r *rule) coversCharge(other *rule, index int) bool {
 	theirs, their := other.route.Charges[index], &other.charges[index]
-	if their.isFixed() && their.fixed == 0 {
+	if their.isFixed() && their.fixed == 0 && len(their.outcomes) == 0 {
 		return true
 	}
 	for i, ours := range r.route.Charges {
 		switch our := &r.charges[i]; {
 		case ours.Limit != theirs.Limit:
+		case !r.sameOutcome(ours.ClientLeft, other, theirs.ClientLeft) || !r.sameOutcome(ours.UpstreamFailed, other, theirs.UpstreamFailed):
+			return false
 		case our.isFixed() && their.isFixed():
 			return our.fixed >= their.fixed
 		default:
@@ -126,6 +128,10 @@ func (r *rule) coversCharge(other *rule, index int) bool {
 		}
 	}
 	return false
+}
+
+func (r *rule) sameOutcome(ours *edgev1.OutcomePrice, other *rule, theirs *edgev1.OutcomePrice) bool {
+	return (ours == nil) == (theirs == nil) && r.same(ours.GetCost(), other, theirs.GetCost())
 }
 
 func (c *charge) isFixed() bool { return c.cost == nil && c.final == nil }

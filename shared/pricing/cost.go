@@ -1,12 +1,13 @@
 package pricing
 
 import (
+	"cmp"
+	"slices"
 	"strconv"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/internal/eval"
-	"github.com/allotproxy/allot/shared/internal/field"
 )
 
 // Quote checks the route's requirements, then appends the up-front cost of each
@@ -17,35 +18,39 @@ func (c *Call) Quote(costs []amount.Amount) ([]amount.Amount, *Fault) {
 		return costs, fault
 	}
 	quoted := costs
+	c.free = 0
 	for i := range c.rule.charges {
-		cost, ok := c.upFront(&c.rule.charges[i])
+		charge := &c.rule.charges[i]
+		cost, ok := c.upFront(charge)
 		if !ok {
 			return costs, invalidField(c.machine.Problem())
+		}
+		if charge.final != nil && c.isZero(charge) {
+			cost, c.free = 0, c.free|1<<i
 		}
 		quoted = append(quoted, cost)
 	}
 	return quoted, nil
 }
 
+func (c *Call) isZero(charge *charge) bool {
+	for _, price := range charge.outcomes {
+		if !c.machine.IsZero(price) {
+			return false
+		}
+	}
+	return !charge.upload && c.machine.IsZero(charge.final)
+}
+
+// IsFree reports, after Quote, whether a cost from the response is zero whatever the response says,
+// as for a model whose price is 0. Nothing is then reserved.
+func (c *Call) IsFree(charge int) bool { return charge >= 0 && c.free&(1<<charge) != 0 }
+
 func (c *Call) checkRequest() *Fault {
 	if fault := c.checkNotInQuery(); fault != nil {
 		return fault
 	}
-	for i, condition := range c.rule.conditions {
-		switch holds, ok := c.machine.Holds(condition); {
-		case !ok:
-			return invalidField(c.machine.Problem())
-		case !holds:
-			requirement := c.rule.route.Requirements[i]
-			return &Fault{400, requirement.Code, "the request must satisfy " + requirement.Condition.Source}
-		}
-	}
-	for _, program := range c.rule.rehearsed {
-		if !c.machine.Rehearse(program) {
-			return invalidField(c.machine.Problem())
-		}
-	}
-	if c.rule.readsUpload {
+	if c.rule.readsSize {
 		size, valid := c.uploaded, true
 		if size < 0 {
 			size, valid = declaredLength(c.headers)
@@ -54,6 +59,21 @@ func (c *Call) checkRequest() *Fault {
 			return invalidBody("the Content-Length is not one whole number")
 		}
 		c.setNumber(edgev1.Place_PLACE_REQUEST_BYTES, size)
+	}
+	for i, condition := range c.rule.conditions {
+		switch holds, ok := c.machine.Holds(condition); {
+		case !ok:
+			return invalidField(c.machine.Problem())
+		case !holds:
+			requirement := c.rule.route.Requirements[i]
+			message := cmp.Or(requirement.Message, "the request must satisfy "+requirement.Condition.Source)
+			return &Fault{cmp.Or(int(requirement.Status), 400), requirement.Code, message}
+		}
+	}
+	for _, program := range c.rule.rehearsed {
+		if !c.machine.Rehearse(program) {
+			return invalidField(c.machine.Problem())
+		}
 	}
 	return nil
 }
@@ -87,17 +107,16 @@ func declaredLength(headers [][2]string) (length int64, valid bool) {
 func (c *Call) setNumber(place edgev1.Place, number int64) {
 	for i := range c.rule.slots {
 		if c.rule.slots[i].place == place {
-			value := &c.machine.Values[i]
-			value.Reset(field.Number)
-			value.Text = strconv.AppendInt(value.Text, number, 10)
+			c.machine.Values[i].SetNumber(number)
 		}
 	}
 }
 
 // Uploaded gives the running total of the request's body, as sent, for Quote and Final to price.
 func (c *Call) Uploaded(totalBytes int64) {
-	c.uploaded = max(totalBytes, 0)
-	c.setNumber(edgev1.Place_PLACE_REQUEST_BYTES, c.uploaded)
+	if c.uploaded = max(totalBytes, 0); c.rule.readsSize {
+		c.setNumber(edgev1.Place_PLACE_REQUEST_BYTES, c.uploaded)
+	}
 }
 
 // Final gives what one of the route's charges comes to, after Quote has passed.
@@ -107,13 +126,16 @@ func (c *Call) Final(charge int) (cost amount.Amount, read bool) {
 	if charge < 0 || charge >= len(c.rule.charges) {
 		return 0, false
 	}
+	if c.IsFree(charge) {
+		return 0, true
+	}
 	settling := &c.rule.charges[charge]
 	if settling.final != nil {
 		if cost, ok := c.machine.Cost(settling.final); ok {
 			return cost, true
 		}
 		if settling.fallback != nil {
-			if cost, ok := c.machine.Cost(settling.fallback); ok {
+			if cost, ok := c.machine.Estimate(settling.fallback); ok {
 				return cost, false
 			}
 		}
@@ -125,6 +147,14 @@ func (c *Call) Final(charge int) (cost amount.Amount, read bool) {
 		}
 	}
 	return cost, settling.final == nil
+}
+
+// Estimate runs the price of an outcome of one of the route's charges, on as much of the response as there was.
+func (c *Call) Estimate(program *edgev1.Program) (cost amount.Amount, ok bool) {
+	if found := c.rule.find(program); found != nil && found.Type() == eval.Number {
+		return c.machine.Estimate(found)
+	}
+	return 0, false
 }
 
 // HoldIDs runs the hold_ids of one of the route's charges or releases. It gives
@@ -140,7 +170,9 @@ func (c *Call) HoldIDs(program *edgev1.Program) []string {
 // as pairs for people such as {"size(body.sources)", "3"}.
 func (c *Call) Inputs(program *edgev1.Program) [][2]string {
 	if found := c.rule.find(program); found != nil {
-		return c.machine.Trace(found)
+		return c.machine.Trace(found, slices.ContainsFunc(c.rule.charges, func(charge charge) bool {
+			return charge.fallback == found || slices.Contains(charge.outcomes, found)
+		}))
 	}
 	return nil
 }

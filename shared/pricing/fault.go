@@ -2,7 +2,7 @@ package pricing
 
 // Fault is why a request cannot be priced. It is the client's to mend, and costs nothing.
 type Fault struct {
-	// Status is 400, 413, 414 or 415.
+	// Status is 400, 413, 414 or 415, or a failed requirement's own.
 	Status int
 	// Code is a failed requirement's own, or one of those in docs/expressions.md.
 	Code string

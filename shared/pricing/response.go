@@ -1,33 +1,12 @@
 package pricing
 
 import (
-	"errors"
 	"strings"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/internal/field"
 	"github.com/allotproxy/allot/shared/internal/inflate"
-	"github.com/allotproxy/allot/shared/internal/sse"
 )
-
-// The standard inflater pulls its input, and the filter cannot block, so a
-// compressed response is copied as it passes and read at its end.
-const (
-	maxCompressedResponseBytes = 4 << 20
-	maxInflatedResponseBytes   = 32 << 20
-)
-
-// response is the state of a response's body that is being read.
-type response struct {
-	reading    bool
-	encoding   inflate.Encoding
-	compressed []byte
-
-	isEvents bool
-	events   sse.Splitter
-	// anyEventRead says that some event had one of the fields.
-	anyEventRead bool
-}
 
 // NeedsResponse reports whether some program of the route reads the response.
 func (c *Call) NeedsResponse() bool { return c.rule.readsResponse }
@@ -38,6 +17,9 @@ func (c *Call) NeedsResponse() bool { return c.rule.readsResponse }
 func (c *Call) AcceptEncoding() (value string, replace bool) {
 	if c.rule.responseBody == nil {
 		return "", false
+	}
+	if c.rule.setting != nil && c.rule.setting.withhold != nil {
+		return "identity", true // An event cannot be taken out of a compressed stream.
 	}
 	for i := range c.headers {
 		if c.headers[i][0] != "accept-encoding" {
@@ -70,94 +52,72 @@ func (c *Call) ResponseHeaders(status int, headers [][2]string) (wantsBody bool)
 			readHeader(&c.machine.Values[i], headers, s.name)
 		}
 	}
-	if c.rule.responseBody == nil {
+	if c.rule.responseBody == nil && !c.rule.readsResponseSize {
 		return false
 	}
-	c.response = response{encoding: inflate.EncodingOf(headers)}
-	for i := range headers {
-		if headers[i][0] == "content-type" && hasPrefixFold(headers[i][1], "text/event-stream") {
-			c.response.isEvents = true
+	if c.response == nil {
+		c.response = new(response)
+	}
+	c.response.start(c, headers)
+	return c.response.reading || c.rule.readsResponseSize
+}
+
+// LacksResponseHeader reports whether the route reads a header that the response did not have, and a trailer may give.
+func (c *Call) LacksResponseHeader() bool {
+	for i := range c.rule.slots {
+		if c.rule.slots[i].place == edgev1.Place_PLACE_RESPONSE_HEADER && c.machine.Values[i].Kind == field.Missing {
+			return true
 		}
 	}
-	c.startScan(c.rule.responseBody)
-	c.response.reading = c.response.encoding != inflate.Unsupported
-	return c.response.reading
+	return false
+}
+
+// ResponseTrailers takes the response's trailers, which stand in for headers that it lacked.
+func (c *Call) ResponseTrailers(trailers [][2]string) {
+	for i := range c.rule.slots {
+		if s, value := &c.rule.slots[i], &c.machine.Values[i]; s.place == edgev1.Place_PLACE_RESPONSE_HEADER && value.Kind == field.Missing {
+			readHeader(value, trailers, s.name)
+		}
+	}
+}
+
+// ResponseUse says what becomes of the response's body, after ResponseHeaders. Unless it is read,
+// ResponseSize can stand in for ResponseChunk. If it is edited, EditResponse must.
+func (c *Call) ResponseUse() (read, edited bool) {
+	return c.response != nil && c.response.reading, c.response != nil && c.response.gated
+}
+
+// ResponseSize counts a piece of the response's body that is not read.
+func (c *Call) ResponseSize(size int) {
+	if c.response != nil {
+		c.response.sent += int64(size)
+	}
 }
 
 // ResponseChunk takes the next piece of the response's body, and does not keep it.
 func (c *Call) ResponseChunk(chunk []byte) {
-	switch r := &c.response; {
-	case !r.reading:
-	case r.encoding == inflate.Identity:
-		(*responseReader)(c).Write(chunk)
-	case len(r.compressed)+len(chunk) > maxCompressedResponseBytes:
-		c.response = response{}
+	switch c.ResponseSize(len(chunk)); {
+	case c.response == nil || !c.response.reading:
+	case c.response.inflater != nil:
+		c.response.inflater.Write(chunk)
 	default:
-		r.compressed = append(r.compressed, chunk...)
+		c.response.Write(chunk)
 	}
+}
+
+// EditResponse is ResponseChunk for a stream from which events are withheld. It gives what
+// the client gets in the piece's place, which lasts until the next call.
+func (c *Call) EditResponse(chunk []byte, last bool) []byte {
+	if c.response == nil || !c.response.gated {
+		c.ResponseChunk(chunk)
+		return chunk
+	}
+	return c.response.edit(chunk, last)
 }
 
 // ResponseEnd says that no more of the body will come, whether or not it is whole.
 func (c *Call) ResponseEnd() {
-	r, reader := &c.response, (*responseReader)(c)
-	if !r.reading {
-		return
-	}
-	var err error
-	if r.encoding != inflate.Identity {
-		err = inflate.Copy(reader, r.compressed, r.encoding, maxInflatedResponseBytes)
-	}
-	switch {
-	case r.isEvents && errors.Is(err, inflate.ErrTooLarge):
-		reader.resetFields(field.Unreadable) // The last event was never reached.
-	case r.isEvents:
-		r.events.End(reader)
-	case err == nil && c.scanner.End():
-		for i := range c.rule.slots {
-			if s := &c.rule.slots[i]; s.place == edgev1.Place_PLACE_RESPONSE_BODY {
-				c.scanner.Read(s.field, &c.machine.Values[i])
-			}
-		}
-	}
-	c.response = response{}
-}
-
-// responseReader is a Call as an inflate.Sink and an sse.Sink, which keeps their methods unexported.
-type responseReader Call
-
-func (r *responseReader) Write(piece []byte) {
-	if r.response.isEvents {
-		r.response.events.Write(piece, r)
-	} else {
-		r.scanner.Write(piece)
-	}
-}
-
-func (r *responseReader) Data(piece []byte) { r.scanner.Write(piece) }
-
-// EndEvent keeps the fields that this event has. Until some event has one they
-// all stay unreadable, so a stream that is cut short does not get its defaults.
-func (r *responseReader) EndEvent() {
-	if r.scanner.End() {
-		for i := range r.rule.slots {
-			s := &r.rule.slots[i]
-			if s.place != edgev1.Place_PLACE_RESPONSE_BODY || !r.scanner.Has(s.field) {
-				continue
-			}
-			if !r.response.anyEventRead {
-				r.response.anyEventRead = true
-				r.resetFields(field.Missing)
-			}
-			r.scanner.Read(s.field, &r.machine.Values[i])
-		}
-	}
-	r.scanner.Start(r.rule.responseBody)
-}
-
-func (r *responseReader) resetFields(kind field.Kind) {
-	for i := range r.rule.slots {
-		if r.rule.slots[i].place == edgev1.Place_PLACE_RESPONSE_BODY {
-			r.machine.Values[i].Reset(kind)
-		}
+	if c.response != nil && c.response.started {
+		c.response.end()
 	}
 }

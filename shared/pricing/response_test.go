@@ -68,16 +68,16 @@ func TestResponses(t *testing.T) {
 	}
 }
 
-func TestResponsesThatCannotBeInflated(t *testing.T) {
+func TestCompressedResponses(t *testing.T) {
 	book := bookFor(t, tokens())
 	gzipped := headers(asEvents, "content-encoding: gzip")
 	event := compress("gzip", "data: "+usage+"\n\n")
 	var c Call
 	expect(t, "Brotli", settle(book, &c, headers("content-encoding: br"), usage, 9), "70?")
 	expect(t, "cut after the event", settle(book, &c, gzipped, event[:len(event)-4], 9), "16")
-	expect(t, "too long", settle(book, &c, gzipped, strings.Repeat(event, maxCompressedResponseBytes/len(event)+1), 1<<16), "70?")
-	bomb := event + strings.Repeat(compress("gzip", strings.Repeat(":", 1<<20)), 32)
-	expect(t, "too long inflated", settle(book, &c, gzipped, bomb, 1<<16), "70?")
+	padding := strings.Repeat(compress("gzip", ":\n"), 200_000)
+	expect(t, "over 4 MiB", settle(book, &c, gzipped, padding+event, 1<<16), "16")
+	expect(t, "over 32 MiB inflated", settle(book, &c, gzipped, strings.Repeat(compress("gzip", strings.Repeat(":", 1<<20)+"\n"), 33)+event, 1<<16), "16")
 }
 
 func TestCostFromAResponseHeader(t *testing.T) {

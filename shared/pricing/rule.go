@@ -2,6 +2,7 @@ package pricing
 
 import (
 	"errors"
+	"slices"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -9,16 +10,25 @@ import (
 	"github.com/allotproxy/allot/shared/internal/route"
 )
 
+// maxCharges is a policy's most limits, and lets Call keep a bit for each charge.
+const maxCharges = 64
+
 // rule is a route with its programs loaded.
 type rule struct {
 	route *edgev1.Route
 	inputs
-	// conditions and charges are in the order of the route's requirements and charges.
+	// conditions, charges and dimensions are in the order of the route's.
 	conditions []*eval.Program
 	charges    []charge
+	dimensions []*eval.Program
+	setting    *setting
 	// rehearsed are the programs that run after forwarding but read the request.
 	rehearsed []*eval.Program
 	programs  []loaded
+	// needsSize is true if the body's whole size must be known before the request is forwarded.
+	needsSize bool
+	// reported are the slots that a cost or a hold's id reads. An estimate's do not show that a response gave its usage.
+	reported []int
 }
 
 type loaded struct {
@@ -31,16 +41,21 @@ type charge struct {
 	cost            *eval.Program
 	fixed           amount.Amount
 	final, fallback *eval.Program
-	upload          bool
+	// outcomes are the prices of calls that do not complete.
+	outcomes []*eval.Program
+	upload   bool
 }
 
 var (
 	errNoSuchLimit = errors.New("it names a limit that the policy does not have")
-	errTooEarly    = errors.New("a value that is needed before forwarding reads the response or the upload's size")
+	errTooEarly    = errors.New("a value that is needed before forwarding reads the response")
 )
 
-func (r *rule) load(source *edgev1.Route, params []route.Param, limits int) error {
-	r.route, r.params = source, params
+func (r *rule) load(source *edgev1.Route, params []route.Param, limits int, known tables) error {
+	r.route, r.params, r.tables = source, params, known
+	if len(source.Charges) > maxCharges {
+		return errors.New("it has too many charges")
+	}
 	for _, requirement := range source.Requirements {
 		if requirement.GetCondition() == nil {
 			return errors.New("a requirement has no condition")
@@ -63,42 +78,51 @@ func (r *rule) load(source *edgev1.Route, params []route.Param, limits int) erro
 		if release == nil || uint64(release.Limit) >= uint64(limits) {
 			return errNoSuchLimit
 		}
-		if _, err := r.lateProgram(release.HoldIds, eval.IDs); err != nil {
+		if _, err := r.reportedProgram(release.HoldIds, eval.IDs); err != nil {
 			return err
 		}
 	}
-	return nil
+	if err := r.loadDimensions(); err != nil {
+		return err
+	}
+	return r.loadSetting(source.SetField)
 }
 
 func (r *rule) loadCharge(source *edgev1.Charge) error {
 	c := charge{upload: source.Upload}
-	var errs [5]error
+	var errs [7]error
 	c.cost, errs[0] = r.earlyProgram(source.Cost, eval.Number)
-	c.final, errs[1] = r.lateProgram(source.Final, eval.Number)
+	c.final, errs[1] = r.reportedProgram(source.Final, eval.Number)
 	c.fallback, errs[2] = r.lateProgram(source.Fallback, eval.Number)
-	_, errs[3] = r.lateProgram(source.HoldIds, eval.IDs)
+	_, errs[3] = r.reportedProgram(source.HoldIds, eval.IDs)
 	if c.cost != nil && c.cost.IsConstant() {
 		c.fixed, errs[4] = constantCost(c.cost)
 		c.cost = nil
+	}
+	for i, price := range [...]*edgev1.OutcomePrice{source.ClientLeft, source.UpstreamFailed} {
+		var program *eval.Program
+		if program, errs[5+i] = r.lateProgram(price.GetCost(), eval.Number); program != nil {
+			c.outcomes = append(c.outcomes, program)
+		}
 	}
 	for _, err := range errs {
 		if err != nil {
 			return err
 		}
 	}
-	if c.upload && (c.final == nil || readsResponse(source.Final.Root)) {
+	if c.upload && (c.final == nil || c.final.IsLate()) {
 		return errors.New("an upload's charge needs a final cost that does not read the response")
 	}
 	r.charges = append(r.charges, c)
 	return nil
 }
 
-// program gives nil for one that is absent.
+// program gives nil for one that is absent. It leaves the program's slots in bound.
 func (r *rule) program(source *edgev1.Program, gives eval.Type) (*eval.Program, error) {
-	if source == nil {
+	if r.bound = nil; source == nil {
 		return nil, nil
 	}
-	program, err := eval.Load(source, gives, r.bind)
+	program, err := eval.Load(source, gives, &r.inputs)
 	if err != nil {
 		return nil, errors.New(source.Source + ": " + err.Error())
 	}
@@ -111,6 +135,7 @@ func (r *rule) earlyProgram(source *edgev1.Program, gives eval.Type) (*eval.Prog
 	if program != nil && program.IsLate() {
 		return nil, errTooEarly
 	}
+	r.needsSize = r.needsSize || slices.ContainsFunc(r.bound, func(i int) bool { return r.slots[i].place == edgev1.Place_PLACE_REQUEST_BYTES })
 	return program, err
 }
 
@@ -122,6 +147,12 @@ func (r *rule) lateProgram(source *edgev1.Program, gives eval.Type) (*eval.Progr
 	return program, err
 }
 
+func (r *rule) reportedProgram(source *edgev1.Program, gives eval.Type) (*eval.Program, error) {
+	program, err := r.lateProgram(source, gives)
+	r.reported = append(r.reported, r.bound...)
+	return program, err
+}
+
 func (r *rule) find(source *edgev1.Program) *eval.Program {
 	for _, candidate := range r.programs {
 		if candidate.source == source {
@@ -129,14 +160,4 @@ func (r *rule) find(source *edgev1.Program) *eval.Program {
 		}
 	}
 	return nil
-}
-
-// readsResponse needs a tree that has been loaded, which bounds its depth.
-func readsResponse(node *edgev1.Node) bool {
-	for _, operand := range node.Operands {
-		if readsResponse(operand) {
-			return true
-		}
-	}
-	return inResponse(node.Input.GetPlace())
 }

@@ -43,6 +43,10 @@ var builtIn = [...]struct {
 	BadRequest:      {edgev1.Cause_CAUSE_BAD_REQUEST, 400, "bad_request", plain("The request is not valid."), problem},
 	NotFound:        {edgev1.Cause_CAUSE_NOT_FOUND, 404, "not_found", plain("There is no such route."), problem},
 	Unavailable:     {edgev1.Cause_CAUSE_UNAVAILABLE, 503, "unavailable", plain("Usage cannot be checked just now. Try again shortly."), problem},
+	Reserved: {edgev1.Cause_CAUSE_RESERVED, 429, "limit_exceeded", template(
+		&part{Literal: "Requests that are still running have reserved the rest of the ", Fact: edgev1.Fact_FACT_LABEL},
+		&part{Literal: " limit. Try again shortly."},
+	), limitProblem},
 }
 
 var (

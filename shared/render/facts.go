@@ -23,6 +23,9 @@ type Meter struct {
 	StartUS, ResetUS int64
 	// Moved is true if a change of anchor has given the period a length of its own.
 	Moved bool
+	// Settled is true if Cost is what the request has been charged in the end.
+	Settled bool
+	Cost    amount.Amount
 }
 
 // Facts are what is known of a request.
@@ -42,7 +45,8 @@ type Facts struct {
 // Cause is why a request is refused.
 type Cause uint8
 
-// The causes. A limit is behind the first three; TooLarge is a cost above the whole of it.
+// The causes. A limit is behind the first three and the last. TooLarge is a cost above the whole
+// of it, and Reserved is one that would fit but for the reservations of running requests.
 const (
 	Exceeded Cause = iota
 	NotInPlan
@@ -52,6 +56,7 @@ const (
 	BadRequest
 	NotFound
 	Unavailable
+	Reserved
 )
 
 // Refusal is a decision not to forward a request.
@@ -73,6 +78,8 @@ type Reply struct {
 	Status  int
 	Headers [][2]string
 	Body    []byte
+	// Message is a refusal's explanation by itself, for a protocol that has no body.
+	Message string
 
 	// values backs the header values and the message.
 	values []byte

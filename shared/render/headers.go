@@ -23,7 +23,7 @@ func (r *Renderer) Headers(f *Facts, out *Reply) {
 
 func (s *scene) limitHeaders(out *Reply) {
 	refusing := s.limit
-	for _, set := range s.responses.HeaderSets {
+	for _, set := range s.headerSets(s.facts.Route) {
 		limits := s.pick(set, refusing)
 		if len(limits) == 0 {
 			continue
@@ -85,7 +85,7 @@ func (s *scene) header(out *Reply, set *edgev1.HeaderSet, limits []uint32, heade
 }
 
 func (out *Reply) reset() {
-	out.Status, out.Headers, out.Body, out.values = 0, out.Headers[:0], out.Body[:0], out.values[:0]
+	out.Status, out.Headers, out.Body, out.Message, out.values = 0, out.Headers[:0], out.Body[:0], "", out.values[:0]
 }
 
 func (out *Reply) addHeader(name, value string) {

@@ -32,15 +32,25 @@ func New(policy *edgev1.Policy) (*Renderer, error) {
 	if r.responses == nil {
 		r.responses = &edgev1.Responses{}
 	}
-	if err := r.check(); err != nil {
+	if err := r.check(r.responses.HeaderSets, r.responses.Refusals); err != nil {
 		return nil, err
 	}
-	everywhere := r.shownEverywhere()
-	for _, route := range policy.GetRoutes() {
-		r.shown = append(r.shown, uncharged(everywhere, route))
+	for _, route := range append(slices.Clip(policy.GetRoutes()), policy.GetDefaultRoute()) {
+		if own := route.GetResponses(); own != nil {
+			if err := r.check(own.HeaderSets, own.Refusals); err != nil {
+				return nil, err
+			}
+		}
+		r.shown = append(r.shown, uncharged(r.alwaysShown(route), route))
 	}
-	r.shown = append(r.shown, uncharged(everywhere, policy.GetDefaultRoute()))
 	return r, nil
+}
+
+func (r *Renderer) headerSets(route *edgev1.Route) []*edgev1.HeaderSet {
+	if own := route.GetResponses(); own.GetOwnHeaders() {
+		return own.HeaderSets
+	}
+	return r.responses.HeaderSets
 }
 
 // Shown lists the limits that a route's headers speak of although it does not
@@ -52,9 +62,9 @@ func (r *Renderer) Shown(routeIndex int) []int {
 	return r.shown[routeIndex]
 }
 
-func (r *Renderer) shownEverywhere() []int {
+func (r *Renderer) alwaysShown(route *edgev1.Route) []int {
 	var shown []int
-	for _, set := range r.responses.HeaderSets {
+	for _, set := range r.headerSets(route) {
 		for _, limit := range set.Limits {
 			if set.Always && !r.limits[limit].Shadow {
 				shown = append(shown, int(limit))
@@ -87,27 +97,29 @@ func uncharged(limits []int, route *edgev1.Route) []int {
 }
 
 // check refuses whatever would make rendering panic or break the HTTP framing.
-func (r *Renderer) check() error {
+func (r *Renderer) check(sets []*edgev1.HeaderSet, rules []*edgev1.RefusalRule) error {
 	if slices.ContainsFunc(r.limits, func(limit *edgev1.Limit) bool { return limit == nil }) {
 		return errors.New("responses: a limit is missing")
 	}
 	templates := []*edgev1.Template{r.responses.Usage}
-	for _, set := range r.responses.HeaderSets {
+	var headers []*edgev1.HeaderTemplate
+	for _, set := range sets {
 		if set == nil || slices.ContainsFunc(set.Limits, func(limit uint32) bool { return uint64(limit) >= uint64(len(r.limits)) }) {
 			return errors.New("responses: a header speaks of a limit that does not exist")
 		}
-		for _, header := range set.Headers {
-			if name := header.GetName(); name == "" || strings.Trim(name, headerNameBytes) != "" {
-				return errors.New("responses: a header's name is not a lower-case HTTP token")
-			}
-			templates = append(templates, header.Value)
-		}
+		headers = append(headers, set.Headers...)
 	}
-	for _, rule := range r.responses.Refusals {
+	for _, rule := range rules {
 		if rule == nil || rule.Status != 0 && (rule.Status < 200 || rule.Status > 599) {
 			return errors.New("responses: a refusal's status is not from 200 to 599")
 		}
-		templates = append(templates, rule.Message, rule.Body)
+		templates, headers = append(templates, rule.Message, rule.Body), append(headers, rule.Headers...)
+	}
+	for _, header := range headers {
+		if name := header.GetName(); name == "" || strings.Trim(name, headerNameBytes) != "" {
+			return errors.New("responses: a header's name is not a lower-case HTTP token")
+		}
+		templates = append(templates, header.Value)
 	}
 	for _, template := range templates {
 		for _, part := range template.GetParts() {

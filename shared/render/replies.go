@@ -2,6 +2,7 @@ package render
 
 import (
 	"cmp"
+	"slices"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
@@ -23,12 +24,12 @@ type wording struct {
 // Refuse gives the whole reply to a refused request.
 func (r *Renderer) Refuse(f *Facts, why *Refusal, out *Reply) {
 	out.reset()
-	cause := min(why.Cause, Unavailable)
+	cause := min(why.Cause, Reserved)
 	s := scene{Renderer: r, facts: f, why: why, limit: noLimit, message: why.Message}
 	if len(why.Limits) > 0 {
 		s.limit = why.Limits[0]
 	}
-	words := r.wording(cause, why, s.limit)
+	words := s.wording(cause)
 	s.status, s.code = words.status, words.code
 	if s.message == "" {
 		s.setMessage(out, builtIn[cause].message)
@@ -37,14 +38,44 @@ func (r *Renderer) Refuse(f *Facts, why *Refusal, out *Reply) {
 		s.setMessage(out, words.message)
 	}
 
-	out.Status = words.status
+	out.Status, out.Message = words.status, s.message
 	out.Body = s.appendJSON(out.Body, words.body)
 	s.limitHeaders(out)
 	s.retryAfter(out)
 	if cause == Unauthenticated && r.bearer {
 		out.addHeader("www-authenticate", "Bearer")
 	}
+	s.ownHeaders(out, cause)
 	out.finish(f.Origin, words.contentType)
+}
+
+// eachRule visits the policy's rules for a refusal, and then the route's. A rule for Exceeded
+// also shapes a refusal for Reserved, but what it says of waiting would be wrong there.
+func (s *scene) eachRule(cause Cause, visit func(rule *edgev1.RefusalRule, shapeOnly bool)) {
+	for _, rules := range [...][]*edgev1.RefusalRule{s.responses.Refusals, s.facts.Route.GetResponses().GetRefusals()} {
+		for _, rule := range rules {
+			shapeOnly := cause == Reserved && rule.Cause == edgev1.Cause_CAUSE_EXCEEDED
+			if (rule.Cause == 0 || rule.Cause == builtIn[cause].cause || shapeOnly) && (rule.Limit == 0 || int(rule.Limit-1) == s.limit) {
+				visit(rule, shapeOnly)
+			}
+		}
+	}
+}
+
+func (s *scene) ownHeaders(out *Reply, cause Cause) {
+	s.eachRule(cause, func(rule *edgev1.RefusalRule, shapeOnly bool) {
+		if shapeOnly {
+			return
+		}
+		for _, header := range rule.Headers {
+			out.Headers = slices.DeleteFunc(out.Headers, func(earlier [2]string) bool { return earlier[0] == header.Name })
+			start := len(out.values)
+			s.gap = header.Value == nil
+			if out.values = s.appendText(out.values, header.Value); !s.gap {
+				out.endHeader(header.Name, start)
+			}
+		}
+	})
 }
 
 // Usage gives the whole reply of the usage endpoint.
@@ -59,27 +90,27 @@ func (r *Renderer) Usage(f *Facts, out *Reply) {
 
 // wording lays the policy's rules over the built-in refusal. Its message is nil
 // unless the policy has one.
-func (r *Renderer) wording(cause Cause, why *Refusal, limit int) wording {
+func (s *scene) wording(cause Cause) wording {
+	why := s.why
 	words := wording{status: builtIn[cause].status, code: builtIn[cause].code, body: builtIn[cause].body}
 	if cause == BadRequest {
 		words.code = cmp.Or(why.Code, words.code)
 	}
 	contentType := problemType
-	for _, rule := range r.responses.Refusals {
-		if rule.Cause != 0 && rule.Cause != builtIn[cause].cause || rule.Limit != 0 && int(rule.Limit-1) != limit {
-			continue
-		}
+	s.eachRule(cause, func(rule *edgev1.RefusalRule, shapeOnly bool) {
 		words.status = cmp.Or(int(rule.Status), words.status)
 		words.code = cmp.Or(rule.Code, words.code)
 		words.contentType = cmp.Or(rule.ContentType, words.contentType)
-		words.message = cmp.Or(rule.Message, words.message)
+		if !shapeOnly {
+			words.message = cmp.Or(rule.Message, words.message)
+		}
 		if rule.Body != nil {
 			words.body, contentType = rule.Body, jsonType
 		}
-	}
+	})
 	words.contentType = cmp.Or(words.contentType, contentType)
 	if cause == BadRequest && why.Status > statusBadRequest {
-		// A 413 or a 415 tells the client something that the policy's status would hide.
+		// A 413, or a requirement's own status, tells the client something that the policy's status would hide.
 		words.status = why.Status
 	}
 	return words

@@ -122,6 +122,10 @@ func (s *scene) ofLimit(p *part, index int) value {
 		return bounded(meter, meter.Remaining, p.Notation)
 	case edgev1.Fact_FACT_USED:
 		return quantity(meter.Used, p.Notation)
+	case edgev1.Fact_FACT_CHARGED:
+		if meter.Settled && s.why == nil {
+			return quantity(meter.Cost, p.Notation)
+		}
 	case edgev1.Fact_FACT_CAP:
 		if meter.Soft {
 			return text("soft")

@@ -49,9 +49,10 @@ var signatures = map[string]signature{
 	"signed":  {result: number, arguments: 1},
 	"size":    {result: number, arguments: 1},
 	"string":  {result: text, arguments: 1},
+	"sum":     {result: number, arguments: 3},
 }
 
-var functionNames = []string{"ceil", "default", "double", "floor", "has", "int", "max", "min", "signed", "size", "string"}
+var functionNames = []string{"ceil", "default", "double", "floor", "has", "int", "max", "min", "signed", "size", "string", "sum"}
 
 // arguments reads x.size() as size(x).
 func arguments(call ast.CallExpr) []ast.Expr {
@@ -61,14 +62,14 @@ func arguments(call ast.CallExpr) []ast.Expr {
 	return call.Args()
 }
 
-func callKind(call ast.CallExpr) kind {
+func (c *compiler) callKind(call ast.CallExpr) kind {
 	signature, known := signatures[call.FunctionName()]
 	args := arguments(call)
 	switch {
 	case !known || len(args) < signature.arguments:
 		return anyField
 	case signature.result == "":
-		return commonKind(args[len(args)-2:])
+		return c.commonKind(args[len(args)-2:])
 	}
 	return signature.result
 }
@@ -84,7 +85,7 @@ func (c *compiler) call(e ast.Expr, want kind) *edgev1.Node {
 	case signature.orMore && len(args) < signature.arguments:
 		return c.fail(e, "%s takes two arguments or more", name)
 	case !signature.orMore && len(args) != signature.arguments:
-		return c.fail(e, "%s takes %s", name, [...]string{1: "one argument", 2: "two arguments"}[signature.arguments])
+		return c.fail(e, "%s takes %s", name, [...]string{1: "one argument", 2: "two arguments", 3: "a list, a name for its elements and a number, as in sum(body.items, item, item.count)"}[signature.arguments])
 	case signature.op != edgev1.Op_OP_UNSPECIFIED:
 		return node(signature.op, c.lowerAll(args, signature.result)...)
 	}
@@ -99,6 +100,8 @@ func (c *compiler) call(e ast.Expr, want kind) *edgev1.Node {
 		return &edgev1.Node{Op: edgev1.Op_OP_HAS, Input: c.field(args[0], name)}
 	case "size":
 		return c.size(args[0])
+	case "sum":
+		return c.sum(args[0], args[1], args[2])
 	case "string":
 		return c.lower(args[0], text)
 	case "int", "double", "signed":
@@ -115,10 +118,10 @@ func (c *compiler) size(of ast.Expr) *edgev1.Node {
 		op, of = edgev1.Op_OP_TEXT_SIZE, arguments(of.AsCall())[0]
 	}
 	input := c.field(of, "size")
-	switch kindOf(of) {
+	switch c.kindOf(of) {
 	case number:
 		return c.fail(of, "a number has no size")
-	case textField:
+	case textField, text:
 		op = edgev1.Op_OP_TEXT_SIZE
 	default:
 	}
@@ -173,16 +176,45 @@ func (c *compiler) comparison(e ast.Expr, name string, args []ast.Expr) *edgev1.
 	case operators.NotEquals:
 		return node(edgev1.Op_OP_NOT, c.equal(e, args))
 	case operators.In:
-		if args[1].Kind() != ast.ListKind || args[1].AsList().Size() == 0 {
-			return c.fail(args[1], "`in` needs a list that is written out and not empty, such as [\"a\", \"b\"]")
-		}
-		return c.equal(e, append(args[:1:1], args[1].AsList().Elements()...))
+		return c.membership(e, args[0], args[1])
 	}
 	return c.equal(e, args)
 }
 
+func (c *compiler) membership(e, item, among ast.Expr) *edgev1.Node {
+	switch {
+	case among.Kind() == ast.ListKind && among.AsList().Size() > 0:
+		return c.equal(e, append([]ast.Expr{item}, among.AsList().Elements()...))
+	case c.tableOf(among.AsIdent()) != nil:
+		c.info.NeedsFormat2 = true
+		return &edgev1.Node{Op: edgev1.Op_OP_IN_TABLE, Table: among.AsIdent(), Operands: c.lowerAll([]ast.Expr{item}, text)}
+	case c.kindOf(among) == text || c.kindOf(among) == textField:
+		c.info.NeedsFormat2 = true
+		return node(edgev1.Op_OP_IN_TEXT, c.lowerAll([]ast.Expr{item, among}, text)...)
+	case among.Kind() == ast.IdentKind:
+		c.input(among) // An unknown name explains more than the fault below.
+	}
+	return c.fail(among, "`in` needs a list that is written out and not empty, such as [\"a\", \"b\"], a table, or a label with commas")
+}
+
+// sum adds up a term for each element of a list.
+func (c *compiler) sum(list, name, term ast.Expr) *edgev1.Node {
+	input := c.field(list, "sum")
+	late := isLate(input.Place) || input.Place == edgev1.Place_PLACE_ELEMENT && c.elements[len(c.elements)-1].late
+	switch kind := c.kindOf(list); {
+	case kind != anyField:
+		return c.fail(list, "sum takes a list in a body, or response.events")
+	case name.Kind() != ast.IdentKind || IsReserved(name.AsIdent()):
+		return c.fail(name, "sum's second argument is a new name for each element, as in sum(body.items, item, item.count)")
+	}
+	c.info.NeedsFormat2, c.elements = true, append(c.elements, element{name.AsIdent(), late})
+	each := c.lower(term, number)
+	c.elements = c.elements[:len(c.elements)-1]
+	return &edgev1.Node{Op: edgev1.Op_OP_SUM, Input: input, Operands: []*edgev1.Node{each}}
+}
+
 func (c *compiler) equal(e ast.Expr, args []ast.Expr) *edgev1.Node {
-	switch shared := commonKind(args); shared {
+	switch shared := c.commonKind(args); shared {
 	case anyField:
 		c.lowerAll(args, text) // A fault inside an operand explains more than the one below.
 		return c.fail(e, "the type to compare is unclear: wrap one side in string() or double()")

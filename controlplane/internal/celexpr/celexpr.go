@@ -20,6 +20,8 @@ const (
 	maxDepth       = 48
 	maxTextBytes   = 256
 	maxListIndex   = 1_000_000
+	// maxNodes bounds an expression once its variables are written out.
+	maxNodes = 3000
 )
 
 // Use is what an expression is for. It decides the expression's type and what it may read.
@@ -30,10 +32,18 @@ const (
 	Cost Use = iota
 	// Condition is true or false of the request.
 	Condition
-	// Final is a number that may also read the response or the upload's size.
+	// Final is a number that may also read the response.
 	Final
 	// IDs is the id of a hold, or a list of them. It may read the response.
 	IDs
+	// Text is a string of the request.
+	Text
+	// BodyCondition is a Condition that is needed before the caller is known.
+	BodyCondition
+	// EventCondition is true or false of one event of a response, which it calls `event`.
+	EventCondition
+	// anyUse checks a variable, whose uses are not known yet.
+	anyUse
 )
 
 // Info says what a program reads.
@@ -41,6 +51,8 @@ type Info struct {
 	ReadsResponse, ReadsUpload bool
 	// ResponseHeaders are in lower case, each once.
 	ResponseHeaders []string
+	// NeedsFormat2 is true if a proxy that knows only format 1 could not run the program.
+	NeedsFormat2 bool
 }
 
 // Error is a fault in an expression.
@@ -54,16 +66,20 @@ func (e *Error) Error() string { return e.Message }
 
 // Compile checks source and lowers it to a program. pathParams are the names
 // in the route's pattern. Any error is an *Error.
-func Compile(source string, use Use, pathParams []string) (*edgev1.Program, Info, error) {
+func (n *Names) Compile(source string, use Use, pathParams []string) (*edgev1.Program, Info, error) {
 	tree, fault := parse(source)
 	if fault != nil {
 		return nil, Info{}, fault
 	}
-	c := compiler{source: source, positions: tree.SourceInfo(), use: use, pathParams: pathParams}
+	c := compiler{Names: n, source: source, positions: tree.SourceInfo(), use: use, pathParams: pathParams}
+	if use == EventCondition {
+		c.elements = []element{{name: "event", late: true}}
+	}
 	root := c.lower(tree.Expr(), use.kind())
 	if c.fault != nil {
 		return nil, Info{}, c.fault
 	}
+	c.info.NeedsFormat2 = c.info.NeedsFormat2 || c.info.ReadsUpload && (use != Final || c.info.ReadsResponse)
 	program := &edgev1.Program{Source: source, Root: root}
 	if err := pricing.Check(program); err != nil {
 		return nil, Info{}, &Error{Message: err.Error()}
@@ -73,8 +89,10 @@ func Compile(source string, use Use, pathParams []string) (*edgev1.Program, Info
 
 func (u Use) kind() kind {
 	switch u {
-	case Condition:
+	case Condition, BodyCondition, EventCondition:
 		return boolean
+	case Text:
+		return text
 	case IDs:
 		return ids
 	default:

@@ -34,7 +34,7 @@ func open(t *testing.T, charge *edgev1.Charge, requirements ...*edgev1.Requireme
 
 func price(t *testing.T, source string) string {
 	t.Helper()
-	program, _, err := Compile(source, Cost, []string{"id"})
+	program, _, err := new(Names).Compile(source, Cost, []string{"id"})
 	if err != nil {
 		t.Fatalf("%s: %v", source, err)
 	}
@@ -102,7 +102,7 @@ func TestIDs(t *testing.T) {
 		"path.id": {"12"}, "body.n": {"3"}, "body.ids": {"x", "y"}, "default(body.absent, 'one')": {"one"},
 		"body.hd ? string(body.model) : query.q": {"big"}, "body.items": nil,
 	} {
-		program, _, err := Compile(source, IDs, []string{"id"})
+		program, _, err := new(Names).Compile(source, IDs, []string{"id"})
 		if err != nil {
 			t.Fatalf("%s: %v", source, err)
 		}
@@ -119,7 +119,7 @@ func TestInfo(t *testing.T) {
 		"response.body.n":        {ReadsResponse: true},
 		"response.headers['X-A'] + response.headers['x-a']": {ReadsResponse: true, ResponseHeaders: []string{"x-a"}},
 	} {
-		if _, got, err := Compile(source, Final, nil); err != nil || !reflect.DeepEqual(got, want) {
+		if _, got, err := new(Names).Compile(source, Final, nil); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: got %+v, %v", source, got, err)
 		}
 	}
@@ -136,7 +136,7 @@ func TestErrors(t *testing.T) {
 		{Cost, "1 +\n request.body.n", "request.body.n", `(did you mean "body"?)`},
 		{Final, "request.byte", "request.byte", `(did you mean "request.bytes"?)`},
 		{Cost, "id", "id", `(did you mean "path.id"?)`},
-		{Cost, "sources", "sources", "the names are body, query"},
+		{Cost, "sources", "sources", "the names are body, caller.account"},
 		{Cost, "path.ib", "path.ib", `no path parameter "ib" (did you mean "id"?)`},
 		{Cost, "siz(body.a)", "(body.a)", `(did you mean "size"?)`},
 		{Cost, "body.a.map(i, i.n)", "(i, i.n)", `unknown function "map"`},
@@ -154,8 +154,16 @@ func TestErrors(t *testing.T) {
 		{Cost, "headers['a b']", "headers['a b']", "not a header name"},
 		{Cost, "size('a')", "'a')", "takes a field"},
 		{Cost, "response.status", "response.status", "before the request is forwarded"},
-		{Condition, "request.bytes < 9", "request.bytes < 9", "only by a charge's cost"},
-		{Final, "request.bytes + response.status", "response.status", "both"},
+		{Cost, "request.bytes + response.bytes", "response.bytes", "needed before the request is forwarded"},
+		{BodyCondition, "caller.plan == 'pro'", "caller.plan == 'pro'", "before the caller is known"},
+		{EventCondition, "response.status == 200", "response.status == 200", "each event is judged as it arrives"},
+		{Cost, "sum(body.a, x, x.n * body.rate)", "body.rate)", "use body outside"},
+		{Cost, "sum(body.a, x, sum(x.b, y, x.n))", "x.n))", "inside another sum"},
+		{Cost, "sum(query.a, x, 1)", ".a, x, 1)", "a list in a body"},
+		{Cost, "sum(body.a, body, 1)", "body, 1)", "a new name"},
+		{Cost, "sum(body.a)", "(body.a)", "a name for its elements"},
+		{Final, "response.events", "response.events", "count it with size()"},
+		{Cost, "caller.plan", "caller.plan", "this is a string, and a number is needed"},
 		{IDs, "1 + 1", "+ 1", "an id or a list of ids is needed"},
 		{Cost, "min(body.n, 10,000)", "10,000)", "write 10000, or put a space after the comma"},
 		{Cost, "min(body.n, 1,250,500.5)", "1,250,500.5)", "write 1250500.5,"},
@@ -172,7 +180,7 @@ func TestErrors(t *testing.T) {
 		{Cost, "body.n * 1e40", "body.n * 1e40", "1e40 is too large"},
 		{IDs, "1 / 0 > 1 ? 'a' : 'b'", "1 / 0 > 1 ? 'a' : 'b'", "divides by zero"},
 	} {
-		_, _, err := Compile(test.source, test.use, []string{"id"})
+		_, _, err := new(Names).Compile(test.source, test.use, []string{"id"})
 		var fault *Error
 		if !errors.As(err, &fault) {
 			t.Errorf("%s: got %v", test.source, err)
@@ -190,7 +198,7 @@ func TestSizeLimits(t *testing.T) {
 		"max(" + strings.Repeat("1,", 1000) + "1)":                "",
 		"1" + strings.Repeat(" ", 2048):                           "longer than 2048",
 	} {
-		if _, _, err := Compile(source, Cost, nil); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+		if _, _, err := new(Names).Compile(source, Cost, nil); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
 			t.Errorf("%.20s: got %v, want %q", source, err, want)
 		}
 	}
@@ -207,7 +215,7 @@ func TestTheManualsExamplesCompile(t *testing.T) {
 		t.Fatal("no examples found")
 	}
 	for _, example := range examples {
-		if _, _, err := Compile(example[1], Final, nil); err != nil {
+		if _, _, err := new(Names).Compile(example[1], Final, nil); err != nil {
 			t.Errorf("%s: %v", example[1], err)
 		}
 	}
@@ -225,7 +233,7 @@ func FuzzCompile(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, source string, choice uint8) {
 		use := Use(choice % 4)
-		program, _, err := Compile(source, use, []string{"id"})
+		program, _, err := new(Names).Compile(source, use, []string{"id"})
 		if err != nil {
 			if fault := new(Error); !errors.As(err, &fault) || fault.Offset > len(source) || fault.Message == "" {
 				t.Fatalf("got %#v", err)

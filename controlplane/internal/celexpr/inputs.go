@@ -1,6 +1,7 @@
 package celexpr
 
 import (
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -15,18 +16,39 @@ import (
 
 // places maps the start of a reference to the part of a request or response that it names.
 var places = map[string]edgev1.Place{
-	"body":             edgev1.Place_PLACE_BODY,
-	"query":            edgev1.Place_PLACE_QUERY,
-	"headers":          edgev1.Place_PLACE_HEADER,
-	"path":             edgev1.Place_PLACE_PATH,
-	"request.bytes":    edgev1.Place_PLACE_REQUEST_BYTES,
-	"response.status":  edgev1.Place_PLACE_RESPONSE_STATUS,
-	"response.headers": edgev1.Place_PLACE_RESPONSE_HEADER,
-	"response.body":    edgev1.Place_PLACE_RESPONSE_BODY,
+	"body":                   edgev1.Place_PLACE_BODY,
+	"query":                  edgev1.Place_PLACE_QUERY,
+	"headers":                edgev1.Place_PLACE_HEADER,
+	"path":                   edgev1.Place_PLACE_PATH,
+	"request.bytes":          edgev1.Place_PLACE_REQUEST_BYTES,
+	"request.decoded_bytes":  edgev1.Place_PLACE_REQUEST_DECODED_BYTES,
+	"caller.account":         edgev1.Place_PLACE_CALLER_ACCOUNT,
+	"caller.plan":            edgev1.Place_PLACE_CALLER_PLAN,
+	"caller.labels":          edgev1.Place_PLACE_CALLER_LABEL,
+	"response.status":        edgev1.Place_PLACE_RESPONSE_STATUS,
+	"response.headers":       edgev1.Place_PLACE_RESPONSE_HEADER,
+	"response.body":          edgev1.Place_PLACE_RESPONSE_BODY,
+	"response.events":        edgev1.Place_PLACE_RESPONSE_EVENTS,
+	"response.bytes":         edgev1.Place_PLACE_RESPONSE_BYTES,
+	"response.decoded_bytes": edgev1.Place_PLACE_RESPONSE_DECODED_BYTES,
 }
 
-var placeNames = []string{
-	"body", "query", "headers", "path", "request.bytes", "response.status", "response.headers", "response.body",
+var placeNames = slices.Sorted(maps.Keys(places))
+
+// groups are the first words of the places' names that have two.
+var groups = []string{"request", "caller", "response"}
+
+func isLate(place edgev1.Place) bool {
+	for name, known := range places {
+		if known == place {
+			return strings.HasPrefix(name, "response.")
+		}
+	}
+	return false
+}
+
+func isOfCaller(place edgev1.Place) bool {
+	return place >= edgev1.Place_PLACE_CALLER_ACCOUNT && place <= edgev1.Place_PLACE_CALLER_LABEL
 }
 
 var headerName = regexp.MustCompile("^:?[-!#$%&'*+.^_`|~0-9a-z]+$")
@@ -60,17 +82,25 @@ func takeApart(e ast.Expr) reference {
 	}
 	slices.Reverse(steps)
 	name := e.AsIdent()
-	if (name == "request" || name == "response") && len(steps) > 0 && !isIndex(steps[0]) {
+	if slices.Contains(groups, name) && len(steps) > 0 && !isIndex(steps[0]) {
 		name, steps = name+"."+steps[0].AsSelect().FieldName(), steps[1:]
 	}
 	return reference{start: e, name: name, steps: steps}
 }
 
-func inputKind(e ast.Expr) kind {
-	switch places[takeApart(e).name] {
-	case edgev1.Place_PLACE_REQUEST_BYTES, edgev1.Place_PLACE_RESPONSE_STATUS:
+func (c *compiler) inputKind(e ast.Expr) kind {
+	ref := takeApart(e)
+	if kind, named := c.namedKind(ref); named {
+		return kind
+	}
+	switch places[ref.name] {
+	case edgev1.Place_PLACE_REQUEST_BYTES, edgev1.Place_PLACE_REQUEST_DECODED_BYTES,
+		edgev1.Place_PLACE_RESPONSE_STATUS, edgev1.Place_PLACE_RESPONSE_BYTES, edgev1.Place_PLACE_RESPONSE_DECODED_BYTES:
 		return number
-	case edgev1.Place_PLACE_QUERY, edgev1.Place_PLACE_HEADER, edgev1.Place_PLACE_PATH, edgev1.Place_PLACE_RESPONSE_HEADER:
+	case edgev1.Place_PLACE_CALLER_ACCOUNT, edgev1.Place_PLACE_CALLER_PLAN:
+		return text
+	case edgev1.Place_PLACE_QUERY, edgev1.Place_PLACE_HEADER, edgev1.Place_PLACE_PATH,
+		edgev1.Place_PLACE_RESPONSE_HEADER, edgev1.Place_PLACE_CALLER_LABEL:
 		return textField
 	default:
 		return anyField
@@ -86,9 +116,11 @@ var readOps = map[kind]edgev1.Op{
 
 func (c *compiler) read(e ast.Expr, want kind) *edgev1.Node {
 	input := c.input(e)
-	switch got := inputKind(e); {
-	case got == number && want != number:
-		return c.fail(takeApart(e).start, "this is a number, and %s is needed", want)
+	switch got := c.inputKind(e); {
+	case !got.servesAs(want):
+		return c.fail(takeApart(e).start, "this is %s, and %s is needed", got, want)
+	case input.Place == edgev1.Place_PLACE_RESPONSE_EVENTS:
+		return c.fail(takeApart(e).start, "response.events is a list: count it with size(), or add it up with sum()")
 	case got == textField && want == boolean:
 		return c.fail(takeApart(e).start, `this is a string, not true or false: compare it, as in query.hd == "true"`)
 	case got == textField && want == number:
@@ -99,7 +131,7 @@ func (c *compiler) read(e ast.Expr, want kind) *edgev1.Node {
 
 // field is input, for a function that takes nothing else.
 func (c *compiler) field(e ast.Expr, function string) *edgev1.Input {
-	if !isInput(e) {
+	if !isInput(e) || c.isNamedValue(takeApart(e).name) {
 		c.fail(e, "%s takes a field, such as body.items", function)
 		return &edgev1.Input{}
 	}
@@ -109,22 +141,33 @@ func (c *compiler) field(e ast.Expr, function string) *edgev1.Input {
 func (c *compiler) input(e ast.Expr) *edgev1.Input {
 	ref := takeApart(e)
 	input := &edgev1.Input{Place: places[ref.name]}
+	switch index := c.elementIndex(ref.name); {
+	case index < 0:
+	case index == len(c.elements)-1:
+		input.Place, input.Name = edgev1.Place_PLACE_ELEMENT, ref.name
+	default:
+		c.fail(ref.start, "%s cannot be read inside another sum", ref.name)
+	}
 	switch input.Place {
 	case edgev1.Place_PLACE_UNSPECIFIED:
 		c.unknownName(ref)
-	case edgev1.Place_PLACE_BODY, edgev1.Place_PLACE_RESPONSE_BODY:
+	case edgev1.Place_PLACE_BODY, edgev1.Place_PLACE_RESPONSE_BODY, edgev1.Place_PLACE_ELEMENT:
 		if len(ref.steps) > maxDepth {
 			c.fail(ref.start, "%s", tooDeep)
 		}
 		for _, step := range ref.steps {
 			input.Steps = append(input.Steps, c.step(step))
 		}
-	case edgev1.Place_PLACE_REQUEST_BYTES, edgev1.Place_PLACE_RESPONSE_STATUS:
-		if len(ref.steps) > 0 {
-			c.fail(ref.steps[0], "%s is a number and has no fields", ref.name)
-		}
 	default:
-		input.Name = c.entryName(ref, input.Place)
+		switch kind := c.inputKind(e); {
+		case kind == textField:
+			input.Name = c.entryName(ref, input.Place)
+		case len(ref.steps) == 0:
+		case kind == anyField:
+			c.fail(ref.steps[0], "%s has no fields: response.body has those of the last event", ref.name)
+		default:
+			c.fail(ref.steps[0], "%s is %s and has no fields", ref.name, kind)
+		}
 	}
 	c.noteRead(ref, input)
 	return input
@@ -142,10 +185,10 @@ func (c *compiler) unknownName(ref reference) {
 	case slices.Contains(c.pathParams, ref.name):
 		hint = ` (did you mean "path.` + ref.name + `"?)`
 	case hint == "":
-		hint = spell.Suggest(ref.name, placeNames)
+		hint = spell.Suggest(ref.name, slices.Concat(placeNames, c.order))
 	}
 	if hint == "" {
-		hint = ": the names are " + strings.Join(placeNames, ", ")
+		hint = ": the names are " + strings.Join(slices.Concat(placeNames, c.order), ", ")
 	}
 	c.fail(ref.start, "unknown name %q%s", ref.name, hint)
 }
@@ -179,7 +222,7 @@ func (c *compiler) entryName(ref reference, place edgev1.Place) string {
 	switch {
 	case name == "":
 		c.fail(ref.start, `%s takes one name, as in %s.size or %s["page-size"]`, ref.name, ref.name, ref.name)
-	case place == edgev1.Place_PLACE_PATH && !slices.Contains(c.pathParams, name):
+	case place == edgev1.Place_PLACE_PATH && c.use != anyUse && !slices.Contains(c.pathParams, name):
 		c.fail(ref.start, "the route has no path parameter %q%s", name, spell.Suggest(name, c.pathParams))
 	case place == edgev1.Place_PLACE_HEADER || place == edgev1.Place_PLACE_RESPONSE_HEADER:
 		name = strings.ToLower(name)
@@ -195,23 +238,21 @@ func (c *compiler) entryName(ref reference, place edgev1.Place) string {
 
 // noteRead records what the program reads, and refuses what is not yet known when it runs.
 func (c *compiler) noteRead(ref reference, input *edgev1.Input) {
-	switch input.Place {
-	case edgev1.Place_PLACE_REQUEST_BYTES:
-		c.info.ReadsUpload = true
-		if c.use != Final {
-			c.fail(ref.start, "request.bytes can be read only by a charge's cost")
-		}
-	case edgev1.Place_PLACE_RESPONSE_STATUS, edgev1.Place_PLACE_RESPONSE_HEADER, edgev1.Place_PLACE_RESPONSE_BODY:
-		c.info.ReadsResponse = true
-		if c.use != Final && c.use != IDs {
-			c.fail(ref.start, "%s cannot be read here: this value is needed before the request is forwarded", ref.name)
-		}
-		if input.Name != "" && !slices.Contains(c.info.ResponseHeaders, input.Name) {
-			c.info.ResponseHeaders = append(c.info.ResponseHeaders, input.Name)
-		}
-	default:
+	place := input.Place
+	late := isLate(place)
+	c.info.ReadsResponse = c.info.ReadsResponse || late
+	c.info.ReadsUpload = c.info.ReadsUpload || place == edgev1.Place_PLACE_REQUEST_BYTES
+	c.info.NeedsFormat2 = c.info.NeedsFormat2 || place > edgev1.Place_PLACE_RESPONSE_BODY
+	if place == edgev1.Place_PLACE_RESPONSE_HEADER && !slices.Contains(c.info.ResponseHeaders, input.Name) {
+		c.info.ResponseHeaders = append(c.info.ResponseHeaders, input.Name)
 	}
-	if c.info.ReadsUpload && c.info.ReadsResponse {
-		c.fail(ref.start, "one cost cannot read both request.bytes and the response")
+	fromHeaders := place == edgev1.Place_PLACE_QUERY || place == edgev1.Place_PLACE_HEADER || place == edgev1.Place_PLACE_PATH
+	switch {
+	case len(c.elements) > 0 && place != edgev1.Place_PLACE_ELEMENT && !fromHeaders && (late || !c.elements[len(c.elements)-1].late):
+		c.fail(ref.start, "%s cannot be read here: each %s is judged as it arrives, so use %[1]s outside", ref.name, c.elements[len(c.elements)-1].name)
+	case late && c.use != Final && c.use != IDs && c.use != anyUse:
+		c.fail(ref.start, "%s cannot be read here: this value is needed before the request is forwarded", ref.name)
+	case isOfCaller(place) && c.use == BodyCondition:
+		c.fail(ref.start, "%s cannot be read here: the body may arrive before the caller is known", ref.name)
 	}
 }

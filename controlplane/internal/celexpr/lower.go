@@ -30,14 +30,20 @@ var tooDeep = fmt.Sprintf("the expression is nested more than %d deep", maxDepth
 
 // compiler keeps the first fault and carries on, so that lowering reads as if nothing could fail.
 type compiler struct {
+	*Names
 	source     string
 	positions  *ast.SourceInfo
 	use        Use
 	pathParams []string
 
-	depth int
-	info  Info
-	fault *Error
+	// elements are those of the sums around the present node, outermost first. Within
+	// a variable the first `hidden` of them have no names, since it was written elsewhere.
+	elements []element
+	hidden   int
+
+	depth, nodes int
+	info         Info
+	fault        *Error
 }
 
 func (c *compiler) offset(at ast.Expr) int {
@@ -60,23 +66,29 @@ func node(op edgev1.Op, operands ...*edgev1.Node) *edgev1.Node {
 func (c *compiler) lower(e ast.Expr, want kind) *edgev1.Node {
 	c.depth++
 	defer func() { c.depth-- }()
-	switch {
+	switch c.nodes++; {
 	case c.depth > maxDepth:
 		return c.fail(e, "%s", tooDeep)
+	case c.nodes > maxNodes:
+		return c.fail(e, "the expression is too long once its variables are written out")
 	case isInput(e):
-		return c.read(e, want)
+		return c.reference(e, want)
 	case e.Kind() == ast.ListKind:
 		return c.fail(e, "a list can stand only after `in`")
 	case e.Kind() != ast.CallKind && e.Kind() != ast.LiteralKind:
 		return c.fail(e, "maps and messages are not supported")
 	}
-	if got := kindOf(e); got != want && got != anyField && got != textField && (got != text || want != ids) {
+	if got := c.kindOf(e); !got.servesAs(want) {
 		return c.fail(e, "this is %s, and %s is needed", got, want)
 	}
 	if e.Kind() == ast.LiteralKind {
 		return c.literal(e)
 	}
 	return c.call(e, want)
+}
+
+func (k kind) servesAs(want kind) bool {
+	return k == want || k == anyField || k == textField || k == text && want == ids
 }
 
 func (c *compiler) lowerAll(list []ast.Expr, want kind) []*edgev1.Node {
@@ -88,12 +100,12 @@ func (c *compiler) lowerAll(list []ast.Expr, want kind) []*edgev1.Node {
 }
 
 // kindOf gives the type that e has by itself. It is anyField too for what lowering will refuse.
-func kindOf(e ast.Expr) kind {
+func (c *compiler) kindOf(e ast.Expr) kind {
 	switch {
 	case isInput(e):
-		return inputKind(e)
+		return c.inputKind(e)
 	case e.Kind() == ast.CallKind:
-		return callKind(e.AsCall())
+		return c.callKind(e.AsCall())
 	case e.Kind() != ast.LiteralKind:
 		return anyField
 	}
@@ -109,10 +121,10 @@ func kindOf(e ast.Expr) kind {
 }
 
 // commonKind gives the most definite type among values that must share one.
-func commonKind(list []ast.Expr) kind {
+func (c *compiler) commonKind(list []ast.Expr) kind {
 	common := anyField
 	for _, e := range list {
-		switch k := kindOf(e); k {
+		switch k := c.kindOf(e); k {
 		case anyField:
 		case textField:
 			common = k

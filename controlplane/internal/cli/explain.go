@@ -42,6 +42,8 @@ func (a *app) explainCommand() *cobra.Command {
 	flags.IntVar(&f.input.Status, "status", 200, "the upstream's status")
 	flags.StringArrayVar(&f.responseHeaders, "response-header", nil, "an upstream header, as `'NAME: VALUE'` (repeatable)")
 	flags.StringVar(&f.responseBody, "response-body", "", "the upstream's `BODY`, or @FILE")
+	flags.StringVar(&f.input.Ending, "ending", "completed", "how the call ends after that body: completed, client_left or upstream_failed")
+	flags.Var(pairsFlag{&f.input.Labels}, "label", "a label of the caller's key (repeatable)")
 	return cmd
 }
 

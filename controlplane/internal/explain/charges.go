@@ -74,11 +74,16 @@ func (t *trial) noteEnding(c *admission.Check, ending admission.Ending) {
 		return
 	}
 	switch shown := &t.out.Charges[slices.Index(t.chargeChecks(), c)]; {
+	case ending.Price != nil:
+		shown.Estimate, shown.Note = t.step(ending.Price, ending.Cost.String()), "this is the price for "+t.request.Outcome().String()
+	case !ending.Charged && terms.IsSuccess(t.rules.Policy, t.in.Status):
+		shown.Note = "refunded, since the gRPC call did not succeed"
 	case !ending.Charged:
 		shown.Note = fmt.Sprintf("refunded, since %d is not a success", t.in.Status)
 	case c.Charge.Final != nil && !c.Charge.Upload:
 		if shown.Settlement = t.step(c.Charge.Final, ending.Cost.String()); ending.Unreadable {
 			shown.Settlement.Value, shown.Note = "", "the response does not give the cost, so the fallback is charged"
+			shown.Estimate = t.step(c.Charge.Fallback, ending.Cost.String())
 		}
 	case c.Charge.HoldIds != nil:
 		if shown.Holds = ending.Holds; ending.Unnamed {

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -88,6 +90,9 @@ func (t *trial) admit() (why *render.Refusal) {
 	}
 	if !r.IsPublic() {
 		r.Caller = admission.Caller{Account: "example", Plan: t.plan, Owner: exampleKey, AnchorUS: nowUS}
+		for name, value := range t.in.Labels {
+			r.Caller.Labels = append(r.Caller.Labels, [2]string{name, value})
+		}
 	}
 	if r.AwaitsBody() {
 		if r.Body.Buffered, r.Body.Ended = len(t.in.Body), true; r.AwaitsBody() {
@@ -116,7 +121,7 @@ func (t *trial) facts() *render.Facts {
 func (t *trial) refuse(why *render.Refusal) {
 	t.rules.Renderer.Refuse(t.facts(), why, &t.reply)
 	if !t.request.InShadowMode() {
-		t.answer(Refused, admission.GRPCStatusOf(why.Cause))
+		t.answer(Refused, admission.GRPCStatusOf(why))
 		return
 	}
 	t.out.Note = fmt.Sprintf("the policy is in shadow mode; otherwise this would get %d %s", t.reply.Status, t.reply.Body)
@@ -125,8 +130,13 @@ func (t *trial) refuse(why *render.Refusal) {
 
 // answer ends a request that Allot answers itself. Envoy turns the reply to a gRPC call into a gRPC status.
 func (t *trial) answer(outcome Outcome, status admission.GRPCStatus) {
+	reply := &t.reply
+	t.request.TranslateReply(reply, status)
 	if t.out.Outcome = outcome; t.request.Head.IsGRPC() {
-		t.reply.Status, t.reply.Headers = http.StatusOK, append(t.reply.Headers, [2]string{"grpc-status", strconv.Itoa(int(status))})
+		reply.Headers = append(slices.DeleteFunc(reply.Headers, func(header [2]string) bool { return header[0] == "content-type" }),
+			[2]string{"content-type", "application/grpc"}, [2]string{"grpc-status", strconv.Itoa(int(status))},
+			[2]string{"grpc-message", admission.EscapeGRPCMessage(reply.Body)})
+		reply.Status, reply.Body = http.StatusOK, nil
 	}
 }
 
@@ -134,16 +144,16 @@ func (t *trial) answer(outcome Outcome, status admission.GRPCStatus) {
 func (t *trial) forward() {
 	r := &t.request
 	t.out.Outcome, t.out.Response.RemovedHeaders = Forwarded, r.Call.Route().HiddenHeaders
-	r.Body.Ended, r.Response.Status = true, t.in.Status
-	r.Response.Priced = r.Call.ResponseHeaders(t.in.Status, t.in.ResponseHeaders)
+	r.Body.Ended, t.out.UpstreamBody = true, string(r.EditBody(t.in.Body, nil))
+	for parts := strings.Split(string(r.Dimensions), "\x00"); len(parts) > 2; parts = parts[2:] {
+		t.out.Dimensions = append(t.out.Dimensions, Pair{parts[0], parts[1]})
+	}
+	r.ReadResponseHead(t.in.Status, t.in.ResponseHeaders)
 	t.settle()
 	r.ReadMeters()
 	t.rules.Renderer.Headers(t.facts(), &t.reply)
-	if r.Response.Priced {
-		r.Call.ResponseChunk(t.in.ResponseBody)
-	}
-	r.Call.ResponseEnd()
-	r.Response.Complete = true
+	r.ReadResponseChunk(t.in.ResponseBody, true)
+	r.EndResponse(endings[t.in.Ending])
 	t.settle()
 }
 

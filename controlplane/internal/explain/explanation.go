@@ -11,12 +11,16 @@ type Input struct {
 	Body    []byte
 	// Plan defaults to the policy's first.
 	Plan string
+	// Labels are those of the caller's key.
+	Labels map[string]string
 
 	// Status defaults to 200.
 	Status          int
 	ResponseHeaders [][2]string
-	// ResponseBody is JSON or server-sent events.
+	// ResponseBody is as much as the client got.
 	ResponseBody []byte
+	// Ending is completed, client_left or upstream_failed. It defaults to the first.
+	Ending string
 
 	// Now defaults to the present. It is also the account's anchor.
 	Now time.Time
@@ -33,7 +37,11 @@ type Explanation struct {
 	Requirements []Requirement `json:"requirements"`
 	Charges      []Charge      `json:"charges"`
 	Releases     []Release     `json:"releases"`
-	Outcome      Outcome       `json:"outcome"`
+	// Dimensions are what the usage is filed under.
+	Dimensions []Pair `json:"dimensions,omitempty"`
+	// UpstreamBody is set if the route changes the body.
+	UpstreamBody string  `json:"upstream_body,omitempty"`
+	Outcome      Outcome `json:"outcome"`
 	// Note gives the reason for an unusual outcome.
 	Note     string   `json:"note,omitempty"`
 	Response Response `json:"response"`
@@ -81,6 +89,8 @@ type Charge struct {
 	Admission *Step `json:"admission,omitempty"`
 	// Settlement replaces it once the response is in.
 	Settlement *Step `json:"settlement,omitempty"`
+	// Estimate replaces that in turn, if the response does not give the cost or the call has a price for its ending.
+	Estimate *Step `json:"estimate,omitempty"`
 	// Charged is what the limit is charged in the end.
 	Charged string   `json:"charged"`
 	Holds   []string `json:"holds,omitempty"`

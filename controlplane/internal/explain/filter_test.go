@@ -230,10 +230,14 @@ func (p *proxy) SetResponseHeader(name, value string) {
 
 func (p *proxy) Reply(status int, headers [][2]string, body []byte, grpcStatus int) {
 	for _, header := range headers {
-		p.SetResponseHeader(header[0], header[1])
+		if !p.grpc || header[0] != "content-type" {
+			p.SetResponseHeader(header[0], header[1])
+		}
 	}
 	if p.response.Status, p.response.Body = status, string(body); p.grpc {
-		p.response.Status = http.StatusOK
+		p.response.Status, p.response.Body = http.StatusOK, ""
+		p.SetResponseHeader("content-type", "application/grpc")
 		p.SetResponseHeader("grpc-status", strconv.Itoa(grpcStatus))
+		p.SetResponseHeader("grpc-message", string(body))
 	}
 }

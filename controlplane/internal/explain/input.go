@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/spell"
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
@@ -23,6 +24,10 @@ func findPlan(policy *edgev1.Policy, name string) (*edgev1.Plan, error) {
 		names = append(names, plan.Name)
 	}
 	return nil, fmt.Errorf("the policy has no plan %q%s", name, cmp.Or(spell.Suggest(name, names), "; it has "+strings.Join(names, ", ")))
+}
+
+var endings = map[string]admission.Outcome{
+	admission.ClientLeft.String(): admission.ClientLeft, admission.UpstreamFailed.String(): admission.UpstreamFailed,
 }
 
 // complete fills in what a client and an upstream would send unasked.
@@ -41,6 +46,8 @@ func complete(in Input) (Input, error) {
 		return in, fmt.Errorf("%q is not a path such as /v1/items, or a URL", in.Target)
 	case in.Status < 100 || in.Status > 599:
 		return in, fmt.Errorf("%d is not an HTTP status", in.Status)
+	case endings[in.Ending] == 0 && in.Ending != "" && in.Ending != admission.Completed.String():
+		return in, fmt.Errorf("a call's ending is completed, client_left or upstream_failed, not %q", in.Ending)
 	}
 	in.Headers, in.ResponseHeaders = lowerCase(in.Headers), lowerCase(in.ResponseHeaders)
 	// Envoy gives a filter the request line as headers, and Host as :authority.

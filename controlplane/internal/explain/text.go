@@ -28,6 +28,12 @@ func (e Explanation) String() string {
 
 	line("Route", "%s (%s)", e.Route, e.Access)
 	line("Plan", "%s", e.Plan)
+	for _, dimension := range e.Dimensions {
+		line("Filed as", "%s %s", dimension.Name, dimension.Value)
+	}
+	if e.UpstreamBody != "" {
+		line("Sent on", "%.500s", e.UpstreamBody)
+	}
 	for _, requirement := range e.Requirements {
 		text.WriteString("\n")
 		line("Require", "%s", requirement.Code)
@@ -42,6 +48,7 @@ func (e Explanation) String() string {
 			step("  reserve", charge.Admission)
 			step("  cost", charge.Settlement)
 		}
+		step("  instead", charge.Estimate)
 		if len(charge.Holds) > 0 {
 			line("  holds", "%s", strings.Join(charge.Holds, ", "))
 		}

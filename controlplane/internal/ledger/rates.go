@@ -88,6 +88,7 @@ func rateRequest(account string, limit *edgev1.Limit, key uint64, bound terms.Ca
 	return rates.Request{
 		Account: account, Limit: limit.GetId(), Key: key, Kind: limit.GetKind(),
 		Max: bound.Max, Capacity: bound.Capacity, Span: time.Duration(limit.GetSpanUs()) * time.Microsecond,
+		CarriesDebt: limit.GetCarriesDebt(),
 	}
 }
 

@@ -46,18 +46,32 @@ func (l *loader) charge(index int, n *node, params []string) charge {
 		l.forbid(found, "is for a cost that is read from the response", "reserve", "fallback", "keep_headers")
 	}
 	switch {
-	case !reads.ReadsResponse && !reads.ReadsUpload:
-		c.Cost, _ = l.expression(found["cost"], celexpr.Cost, params)
-		c.waived = cost.Source == "0"
-	case !mayBe(limit, edgev1.Kind_KIND_QUOTA) || isPerIP(limit):
-		l.fault(found["cost"], "only an account's or a key's quota can have a cost from the response or the upload; %q must be priced from the request", limit.Name)
-	case reads.ReadsUpload:
-		c.Final, c.Upload = cost, true
-	default:
+	case reads.ReadsResponse:
 		c.Final = cost
+		l.settleLater(limit, found["cost"], "a cost from the response")
 		l.settlement(&c, found, reads.ResponseHeaders, params)
+	case reads.ReadsUpload && mayBe(limit, edgev1.Kind_KIND_QUOTA) && !isPerIP(limit):
+		c.Final, c.Upload = cost, true
+		l.forbid(found, "cannot go with a cost by request.bytes, which is charged as the bytes pass", outcomeKeys...)
+	default:
+		c.Cost, _ = l.expression(found["cost"], celexpr.Cost, params)
 	}
+	c.ClientLeft, c.UpstreamFailed = l.outcomePrice(limit, found["client_left"], params), l.outcomePrice(limit, found["upstream_failed"], params)
+	c.waived = cost.Source == "0" && c.ClientLeft == nil && c.UpstreamFailed == nil
 	return c
+}
+
+// settleLater checks that a limit can charge a call after it has been admitted.
+func (l *loader) settleLater(limit *edgev1.Limit, at *node, what string) {
+	switch {
+	case !mayBe(limit, edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_BUCKET, edgev1.Kind_KIND_WINDOW) || isPerIP(limit):
+		l.fault(at, "only an account's or a key's quota, bucket or window can have %s; %q must be priced from the request", what, limit.Name)
+	case limit.Local:
+		l.fault(at, `a limit with "scope: proxy" cannot have %s, since it keeps no reservations`, what)
+	case limit.Kind != edgev1.Kind_KIND_QUOTA:
+		limit.CarriesDebt = true
+		l.needFormat2()
+	}
 }
 
 // settlement reads what goes with a cost from the response.
@@ -66,10 +80,29 @@ func (l *loader) settlement(c *charge, found fields, headers, params []string) {
 		found["fallback"] = one // An unreadable response must not make a call free.
 	}
 	c.Cost, _ = l.expression(found["reserve"], celexpr.Cost, params)
-	c.Fallback, _ = l.expression(found["fallback"], celexpr.Cost, params)
-	if !l.flag(found["keep_headers"]) {
-		c.hiddenHeaders = slices.DeleteFunc(slices.Clone(headers), func(name string) bool { return slices.Contains(framingHeaders, name) })
+	var reads celexpr.Info
+	if c.Fallback, reads = l.expression(found["fallback"], celexpr.Final, params); reads.ReadsResponse || reads.ReadsUpload {
+		l.needFormat2()
 	}
+	if !l.flag(found["keep_headers"]) {
+		c.hiddenHeaders = slices.DeleteFunc(slices.Clone(headers), func(name string) bool {
+			return slices.Contains(framingHeaders, name) || strings.HasPrefix(name, "grpc-")
+		})
+	}
+}
+
+// outcomePrice reads an expression, or the word `cost` for what a completed call would cost.
+func (l *loader) outcomePrice(limit *edgev1.Limit, n *node, params []string) *edgev1.OutcomePrice {
+	if n == nil {
+		return nil
+	}
+	l.settleLater(limit, n, "a price for each outcome")
+	l.needFormat2()
+	price := &edgev1.OutcomePrice{}
+	if strings.TrimSpace(n.text) != "cost" {
+		price.Cost, _ = l.expression(n, celexpr.Final, params)
+	}
+	return price
 }
 
 func (l *loader) releases(n *node, params []string) []*edgev1.Release {
@@ -102,28 +135,39 @@ type compiledExpression struct {
 
 // expression gives nil for none, and after a fault.
 func (l *loader) expression(n *node, use celexpr.Use, params []string) (*edgev1.Program, celexpr.Info) {
-	source, ok := l.text(n)
-	if ok && numeric.MatchString(source) {
-		// A plain number may be spelt in all the ways that a maximum may.
-		figure, valid := parsed(l, n, parseNumber)
-		source, ok = figure.String(), valid
-	}
+	source, ok := l.expressionSource(n)
 	if !ok {
 		return nil, celexpr.Info{}
 	}
 	key := expressionKey{source, use, strings.Join(params, "/")}
 	compiled, ok := l.expressions[key]
 	if !ok {
-		compiled.program, compiled.reads, compiled.err = celexpr.Compile(source, use, params)
+		compiled.program, compiled.reads, compiled.err = l.names.Compile(source, use, params)
 		l.expressions[key] = compiled
 	}
-	if compiled.err == nil {
-		return compiled.program, compiled.reads
+	if compiled.err != nil {
+		l.expressionFault(n, n, compiled.err)
 	}
-	if placed, ok := errors.AsType[*celexpr.Error](compiled.err); ok {
-		l.faultWithin(n, placed.Offset, placed.Message)
+	if compiled.reads.NeedsFormat2 {
+		l.needFormat2()
+	}
+	return compiled.program, compiled.reads
+}
+
+func (l *loader) expressionSource(n *node) (source string, ok bool) {
+	if source, ok = l.text(n); ok && numeric.MatchString(source) {
+		// A plain number may be spelt in all the ways that a maximum may.
+		figure, valid := parsed(l, n, parseNumber)
+		return figure.String(), valid
+	}
+	return source, ok
+}
+
+// expressionFault reports a fault within an expression or, if it has no place there, at another node.
+func (l *loader) expressionFault(expression, otherwise *node, err error) {
+	if placed, ok := errors.AsType[*celexpr.Error](err); ok {
+		l.faultWithin(expression, placed.Offset, placed.Message)
 	} else {
-		l.fault(n, "%v", compiled.err)
+		l.fault(otherwise, "%v", err)
 	}
-	return nil, celexpr.Info{}
 }

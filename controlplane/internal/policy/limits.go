@@ -122,21 +122,21 @@ func (l *loader) kind(limit *edgev1.Limit, n *node, what string, found fields) {
 		if !isOn(found[key]) {
 			l.fault(found[key], `write "%s: true", and give the number as "max"`, key)
 		}
-		limit.RetryHintUs = l.duration(found["retry_hint"], 0, time.Second, day)
 	default:
 		if n.kind == mapping {
 			l.fault(n, "%s needs a kind: %s", what, oneOf(kindKeys))
 		}
 	}
 	if !mayBe(limit, edgev1.Kind_KIND_QUOTA) {
-		l.forbid(found, "is for quotas only", "from", "charge_on")
+		l.forbid(found, "is for quotas only", "from")
+	}
+	if !mayBe(limit, edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_BUCKET, edgev1.Kind_KIND_WINDOW) {
+		l.forbid(found, "is for quotas, buckets and windows only", "charge_on")
 	}
 	if !mayBe(limit, edgev1.Kind_KIND_GAUGE) {
 		l.forbid(found, "is for gauges only", "hold_timeout")
 	}
-	if !mayBe(limit, edgev1.Kind_KIND_GAUGE, edgev1.Kind_KIND_IN_FLIGHT) {
-		l.forbid(found, "is for gauges and in-flight limits only; the others know their own wait", "retry_hint")
-	}
+	limit.RetryHintUs = l.duration(found["retry_hint"], 0, time.Second, day)
 	limit.HoldTimeoutUs = l.duration(found["hold_timeout"], 0, time.Second, longestSpan)
 	limit.OnSuccess = l.choice(found["charge_on"], "admission", "success") == "success" || limit.Kind == edgev1.Kind_KIND_GAUGE
 }
@@ -204,6 +204,9 @@ func (l *loader) perCaller(limit *edgev1.Limit, found fields) {
 	limit.Local = l.choice(found["scope"], "fleet", "proxy") == "proxy"
 	if limit.Local && (limit.Kind == edgev1.Kind_KIND_QUOTA || limit.Kind == edgev1.Kind_KIND_GAUGE) {
 		l.fault(found["scope"], `the ledger counts an account's or a key's quotas and gauges, so they cannot have "scope: proxy"`)
+	}
+	if limit.OnSuccess && (limit.Kind == edgev1.Kind_KIND_BUCKET || limit.Kind == edgev1.Kind_KIND_WINDOW) {
+		l.settleLater(limit, found["charge_on"], `"charge_on: success"`)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/allotproxy/allot/controlplane/internal/celexpr"
 	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
@@ -27,6 +28,7 @@ type loader struct {
 	// limitNames and drafts run beside policy.Limits.
 	limitNames []string
 	drafts     []limitDraft
+	names      celexpr.Names
 	// expressions spares the parser the many that a policy repeats.
 	expressions map[expressionKey]compiledExpression
 }
@@ -70,6 +72,8 @@ func (l *loader) compile(root *node) {
 
 	l.limits(l.need(root, top, "the policy", "limits"))
 	l.plans(l.need(root, top, "the policy", "plans"))
+	l.tables(top["tables"])
+	l.variables(top["variables"])
 	l.routes(top["routes"])
 	l.identity(top["identity"])
 	l.upstream(top["upstream"], root)
@@ -86,6 +90,9 @@ func (l *loader) compile(root *node) {
 		limit.Shadow = limit.Shadow || l.policy.Shadow
 	}
 }
+
+// needFormat2 notes a feature that a proxy of the first release would ignore. It then refuses the whole policy.
+func (l *loader) needFormat2() { l.policy.Format = 2 }
 
 // checkAsProxy runs a proxy's own checks, so that no policy is published that one would refuse.
 func (l *loader) checkAsProxy(root *node) {

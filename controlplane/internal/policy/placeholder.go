@@ -65,6 +65,7 @@ var placeholders = []placeholder{
 	{"window", edgev1.Fact_FACT_WINDOW, integerValue, anywhere},
 	{"start", edgev1.Fact_FACT_START, timeValue, anywhere},
 	{"reset", edgev1.Fact_FACT_RESET, timeValue, anywhere},
+	{"charged", edgev1.Fact_FACT_CHARGED, amountValue, inHeader},
 	{"ietf10_policy", edgev1.Fact_FACT_IETF10_POLICY, textValue, inHeader},
 	{"ietf10_state", edgev1.Fact_FACT_IETF10_STATE, textValue, inHeader},
 }
@@ -105,7 +106,9 @@ func (l *loader) placeholder(source string, where place, alone bool) (*edgev1.Te
 	case p.value == listValue && (!alone || len(words) > 1):
 		return nil, fmt.Errorf("{%s} is a JSON list, so it must be a whole value, without a format", name)
 	}
-	part.Fact = p.fact
+	if part.Fact = p.fact; p.fact == edgev1.Fact_FACT_CHARGED {
+		l.needFormat2()
+	}
 	notated := false
 	for _, word := range words[1:] {
 		switch word = strings.TrimSpace(word); {

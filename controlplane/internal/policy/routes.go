@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/allotproxy/allot/controlplane/internal/celexpr"
 	"github.com/allotproxy/allot/controlplane/internal/spell"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/pricing"
@@ -28,8 +27,8 @@ var (
 		"usage":         edgev1.Access_ACCESS_USAGE,
 	}
 	accessWords = []string{"authenticated", "free", "public", "denied", "usage"}
-	// parameter is a segment that matches any one segment.
-	parameter = regexp.MustCompile(`^(:.*|\{.*\})$`)
+	// parameter is the part of a segment that matches anything.
+	parameter = regexp.MustCompile(`^(:.*|\{.*\})`)
 )
 
 // rule is a route's entry, or what all routes have in common.
@@ -38,6 +37,10 @@ type rule struct {
 	requirements []*edgev1.Requirement
 	charges      []charge
 	releases     []*edgev1.Release
+	dimensions   []*edgev1.Dimension
+	dimensionsAt *node
+	setField     *edgev1.FieldSetting
+	responses    *edgev1.RouteResponses
 }
 
 func (l *loader) routes(n *node) {
@@ -96,6 +99,9 @@ func (l *loader) pattern(key *node) (route *edgev1.Route, params []string, ok bo
 		l.faultWithin(key, slash, err.Error())
 		return nil, nil, false
 	}
+	if strings.Contains(route.Path, "}:") {
+		l.needFormat2()
+	}
 	route.Name = strings.TrimSpace(strings.Join(route.Methods, ",") + " " + route.Path)
 	route.Id = terms.ID(route.Name)
 	return route, params, true
@@ -123,7 +129,7 @@ func (l *loader) checkRepeat(route *edgev1.Route, key *node, taken map[string]*n
 
 func (l *loader) commonRule(n *node) rule {
 	found := l.fields(n, `the rule for "all" routes`, ruleKeys)
-	l.forbid(found, `belongs on a single route, not on "all"`, "access", "release")
+	l.forbid(found, `belongs on a single route, not on "all"`, "access", "release", "set_field", "responses")
 	return l.ruleOf(found, nil)
 }
 
@@ -143,21 +149,15 @@ func (l *loader) ruleOf(found fields, params []string) rule {
 	r := rule{access: l.choice(found["access"], accessWords...)}
 	switch r.access {
 	case "denied":
-		l.forbid(found, "means nothing on a denied route", "require", "charge", "release")
+		l.forbid(found, "means nothing on a denied route", "require", "charge", "release", "dimensions", "set_field")
 	case "usage":
-		l.forbid(found, "means nothing on a usage route", "require", "release")
+		l.forbid(found, "means nothing on a usage route", "require", "release", "dimensions", "set_field")
 	case "public":
-		l.forbid(found, "needs an account, and a public route has none", "release")
+		l.forbid(found, "needs an account, and a public route has none", "release", "dimensions")
 	}
-	requirements := l.entries(found["require"], `"require"`)
-	if len(requirements) > maxRequirements {
-		l.fault(found["require"], "a rule may have %d requirements", maxRequirements)
-		requirements = nil
-	}
-	for _, entry := range requirements {
-		condition, _ := l.expression(entry.value, celexpr.Condition, params)
-		r.requirements = append(r.requirements, &edgev1.Requirement{Code: l.code(entry.key), Condition: condition})
-	}
+	r.requirements = l.requirements(found["require"], params)
+	r.dimensions, r.dimensionsAt = l.dimensions(found["dimensions"], params), found["dimensions"]
+	r.setField, r.responses = l.fieldSetting(found["set_field"], params), l.routeResponses(found["responses"])
 	for _, entry := range l.entries(found["charge"], `"charge"`) {
 		limit, ok := l.limitIndex(entry.key)
 		if !ok {
@@ -179,7 +179,10 @@ func (r rule) mayCharge(limit *edgev1.Limit) bool {
 
 // apply fills a route from its own rule and from what it does not replace of the common one.
 func (l *loader) apply(route *edgev1.Route, own, common rule) {
-	route.Access, route.Releases = accesses[own.access], own.releases
+	route.Access, route.Releases, route.SetField, route.Responses = accesses[own.access], own.releases, own.setField, own.responses
+	if own.access == "" || own.access == "authenticated" {
+		route.Dimensions = l.mergeDimensions(own, common)
+	}
 	for _, requirement := range common.requirements {
 		replaces := func(other *edgev1.Requirement) bool { return other.Code == requirement.Code }
 		if own.access != "denied" && own.access != "usage" && !slices.ContainsFunc(own.requirements, replaces) {

@@ -6,7 +6,7 @@ import "slices"
 var (
 	policyKeys = []string{
 		"version", "identity", "limits", "plans", "routes", "responses", "upstream", "dashboard",
-		"success", "on_outage", "shadow", "alerts", "statement_grace", "max_body",
+		"success", "on_outage", "shadow", "alerts", "statement_grace", "max_body", "tables", "variables",
 	}
 	identityKeys = []string{"api_key", "jwt", "trusted_header", "default_plan"}
 	apiKeyKeys   = []string{"bearer", "header", "query"}
@@ -22,12 +22,17 @@ var (
 		"from", "scope", "charge_on", "shadow", "hold_timeout", "retry_hint", "label", "error",
 	})
 
-	ruleKeys   = []string{"access", "require", "charge", "release"}
-	chargeKeys = []string{"cost", "reserve", "fallback", "keep_headers", "hold"}
+	ruleKeys        = []string{"access", "require", "charge", "release", "dimensions", "set_field", "responses"}
+	requirementKeys = []string{"condition", "message", "status"}
+	outcomeKeys     = []string{"client_left", "upstream_failed"}
+	chargeKeys      = slices.Concat([]string{"cost", "reserve", "fallback", "keep_headers", "hold"}, outcomeKeys)
+	setFieldKeys    = []string{"field", "value", "when", "withhold"}
 
 	responsesKeys = []string{"headers", "retry_after", "error", "usage"}
 	headerSetKeys = []string{"preset", "limits", "always", "show", "fields"}
-	refusalKeys   = []string{"status", "code", "message", "body", "content_type"}
+	refusalKeys   = []string{"status", "code", "message", "body", "content_type", "headers"}
+
+	routeResponsesKeys = []string{"headers", "error"}
 )
 
 // Names with a meaning of their own where the owner's names go.
@@ -48,6 +53,7 @@ const (
 	maxPlans         = 256
 	maxRoutes        = 2000
 	maxRequirements  = 32
+	maxTableRows     = 10_000
 	maxTemplateBytes = 4096
 	maxHeaders       = 256
 	maxAlerts        = 16

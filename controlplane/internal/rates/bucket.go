@@ -27,8 +27,8 @@ func (b *bucket) commit(spent amount.Amount, atUS, _ int64) {
 	}
 	b.taken, b.latestUS = b.taken.Plus(spent), max(b.latestUS, atUS)
 	switch used := b.used(b.latestUS); {
-	case used > b.capacity:
-		b.sinceUS, b.taken = b.latestUS, b.capacity
+	case used > b.deepest:
+		b.sinceUS, b.taken = b.latestUS, b.deepest
 	case used > 0:
 		// Whole spans refill without a remainder. Dropping them keeps a busy bucket's figures small.
 		spans := (b.latestUS - b.sinceUS) / b.spanUS

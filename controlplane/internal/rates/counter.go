@@ -76,7 +76,16 @@ func (c *counter) exchange(r *Request) Result {
 	if least := r.Demand.Least; r.capped() && l.held < least && least <= c.shape.capacity {
 		c.explain(&result, least)
 	}
+	if r.CarriesDebt && r.capped() && c.lent > l.held && used.Plus(c.lent) > c.shape.capacity {
+		c.recall(&result)
+	}
 	return result
+}
+
+func (c *counter) recall(result *Result) {
+	if c.nowUS >= c.nextRecallUS {
+		result.Recall, c.nextRecallUS = true, c.nowUS+recallInterval.Microseconds()
+	}
 }
 
 // settle commits a report, and shrinks the lease to the part that is kept.
@@ -118,9 +127,8 @@ func (c *counter) explain(result *Result, least amount.Amount) {
 	others := c.lent - result.Held
 	target := c.shape.capacity - least
 	result.Recalling = others > 0 && result.Used <= target
-	if result.Recalling && c.nowUS >= c.nextRecallUS {
-		result.Recall = true
-		c.nextRecallUS = c.nowUS + recallInterval.Microseconds()
+	if result.Recalling {
+		c.recall(result)
 	}
 	if c.id.kind == edgev1.Kind_KIND_IN_FLIGHT {
 		return

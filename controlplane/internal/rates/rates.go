@@ -19,6 +19,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/lend"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 const (
@@ -43,10 +44,13 @@ type Request struct {
 	// Kind is a bucket, a window or in-flight. Each has a counter of its own.
 	Kind edgev1.Kind
 	// Max and Capacity are as in terms.Cap. Changing them keeps what was used,
-	// except that a bucket is never worse than empty. When Max is unlimited or
+	// except that a bucket's debt is forgiven. When Max is unlimited or
 	// zero, earlier leases are settled and nothing else is counted or lent.
 	Max, Capacity amount.Amount
 	Span          time.Duration
+	// CarriesDebt lets a report take a bucket below empty, as a window's always can.
+	// Other proxies are then recalled, since their leases are no longer backed.
+	CarriesDebt bool
 
 	Proxy string
 	// A repeat of the last Sequence settles nothing and renews the same lease,
@@ -89,10 +93,19 @@ type Store interface {
 type shape struct {
 	max, capacity amount.Amount
 	spanUS        int64
+	// deepest is the most that a bucket can lack of being full.
+	deepest amount.Amount
 }
 
 func (r *Request) shape() shape {
-	return shape{max: r.Max, capacity: r.Capacity, spanUS: r.Span.Microseconds()}
+	return shape{max: r.Max, capacity: r.Capacity, spanUS: r.Span.Microseconds(), deepest: r.deepest()}
+}
+
+func (r *Request) deepest() amount.Amount {
+	if r.CarriesDebt {
+		return max(r.Capacity, terms.MaxRate)
+	}
+	return r.Capacity
 }
 
 // capped is false for a limit that is unlimited or not in the plan.

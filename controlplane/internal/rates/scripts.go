@@ -70,7 +70,7 @@ func scriptKeys(r *Request) []string {
 func scriptArgs(r *Request, own ...int64) []any {
 	args := []any{
 		int64(r.Max), int64(r.Capacity), r.Span.Microseconds(),
-		r.Proxy, fmt.Sprintf("%020d", r.Sequence), int64(r.Demand.Least),
+		r.Proxy, fmt.Sprintf("%020d", r.Sequence), int64(r.Demand.Least), r.CarriesDebt,
 	}
 	for _, arg := range own {
 		args = append(args, arg)

@@ -112,12 +112,18 @@ func sdkOnDone(id uint32) bool
 //go:linkname sdkOnDelete github.com/tetratelabs/proxy-wasm-go-sdk/proxywasm/internal.proxyOnDelete
 func sdkOnDelete(id uint32)
 
-// onDone stands for on_log and on_delete too. The host would make all three
-// calls at the end of each request, and entering V8 is most of what they cost.
+// onLog comes just before the access log, which must show what a call that was cut short has cost.
+//
+//go:wasmexport proxy_on_log
+func onLog(id uint32) {
+	sdkOnLog(id)
+}
+
+// onDone stands for on_delete too, since entering V8 is most of what a callback costs.
 //
 //go:wasmexport proxy_on_done
 func onDone(id uint32) bool {
-	sdkOnLog(id)
+	sdkOnLog(id) // In case Envoy wrote no log. A request is closed only once.
 	done := sdkOnDone(id)
 	if done {
 		sdkOnDelete(id)

@@ -111,7 +111,7 @@ func (e *Entry) report(c *Counter, now time.Duration) *edgev1.Report {
 			report.Tallies = append(report.Tallies, &edgev1.Tally{
 				Key: t.Key, Route: t.Route, Hour: int64(t.Hour), Amount: int64(t.Amount), Requests: t.Requests,
 				ShadowRefusals: t.ShadowRefusals, Internal: t.Internal, Posting: edgev1.Posting(t.Posting),
-				AccountVersion: e.tallyVersions[i].Account, PolicyVersion: e.tallyVersions[i].Policy,
+				AccountVersion: e.tallyVersions[i].Account, PolicyVersion: e.tallyVersions[i].Policy, Dimensions: e.dimensionLabels(i),
 			})
 		}
 	}

@@ -186,6 +186,13 @@ func (c *Counter) Release(reserved amount.Amount) {
 	c.tentative = min(c.tentative, c.reserved)
 }
 
+// EndRequest follows the settlement of a request. Its reservation may have been why a rate limit had no room.
+func (c *Counter) EndRequest() {
+	if c.isRate() {
+		c.refresh()
+	}
+}
+
 // Spend charges cost, whether or not the lease covers it.
 func (c *Counter) Spend(cost amount.Amount, limit *edgev1.Limit, bound terms.Cap, now time.Duration) {
 	if c.isRate() {
@@ -193,7 +200,9 @@ func (c *Counter) Spend(cost amount.Amount, limit *edgev1.Limit, bound terms.Cap
 		if level == 0 || c.resetAt <= now {
 			c.resetAt = now + time.Duration(limit.SpanUs)*time.Microsecond
 		}
-		c.used, c.usedAt = min(level.Plus(cost), bound.Capacity), now
+		if c.used, c.usedAt = level.Plus(cost), now; !limit.CarriesDebt {
+			c.used = min(c.used, bound.Capacity)
+		}
 	}
 	c.balance, c.spent = c.balance.Plus(-cost), c.spent.Plus(cost)
 	c.spentAt, c.pending = now, true
@@ -206,7 +215,7 @@ func (c *Counter) low() bool {
 	}
 	if c.kind() != edgev1.Kind_KIND_QUOTA {
 		// A small lease of tokens or slots is all that there is to lend, so a call would gain nothing.
-		return c.topped >= 4*c.step && c.balance < c.topped/2
+		return c.topped >= 4*c.step && c.balance < c.topped/2 || c.isRate() && c.balance < 0 && c.spent > 0
 	}
 	return c.balance < c.topped/2
 }

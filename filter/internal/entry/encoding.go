@@ -24,6 +24,9 @@ func (e *Entry) Decode(data []byte) bool {
 	if e.tail = (tail{}); len(data) > 0 {
 		data = table.CutFlat(data, &e.tail)
 	}
+	if e.tallyDimensions, e.dimensionText = e.tallyDimensions[:0], e.dimensionText[:0]; len(data) > 0 {
+		data = table.CutList(table.CutList(data, &e.tallyDimensions), &e.dimensionText)
+	}
 	if len(e.tallyVersions) != len(e.Tallies) {
 		e.tallyVersions = e.tallyVersions[:0]
 		for range e.Tallies {
@@ -46,8 +49,11 @@ func (e *Entry) Append(dst []byte) []byte {
 
 	dst = table.AppendList(dst, e.tallyVersions)
 	dst = table.AppendList(dst, e.details)
-	if e.tail != (tail{}) {
+	if e.tail != (tail{}) || len(e.tallyDimensions) > 0 {
 		dst = table.AppendFlat(dst, &e.tail)
+	}
+	if len(e.tallyDimensions) > 0 {
+		dst = table.AppendList(table.AppendList(dst, e.tallyDimensions), e.dimensionText)
 	}
 	return dst
 }

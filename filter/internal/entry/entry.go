@@ -30,6 +30,9 @@ type Entry struct {
 	// tallyVersions has one element for each of Tallies, whose layout has no room for them.
 	tallyVersions []Versions
 	details       []counterDetail
+	// tallyDimensions is empty, or has one element for each of Tallies. See dimensions.go.
+	tallyDimensions []span
+	dimensionText   []byte
 	tail
 }
 

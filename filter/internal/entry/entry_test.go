@@ -40,7 +40,7 @@ func spend(e *Entry, cost amount.Amount, line Line) { spendUnder(e, cost, line, 
 func spendUnder(e *Entry, cost amount.Amount, line Line, under Versions) {
 	counter := e.Counter(quota, 0)
 	counter.Spend(cost, quota, terms.Cap{}, now)
-	e.Record(counter, Tally{Line: line, Amount: cost, Requests: 1}, under)
+	e.Record(counter, Tally{Line: line, Amount: cost, Requests: 1}, under, nil)
 }
 
 func tallied(batch *edgev1.Batch) (sum int64) {

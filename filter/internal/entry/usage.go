@@ -6,7 +6,7 @@ const (
 	// Every request copies its account's entry, so this many tallies are reported early.
 	crowdedTallies = 48
 	// Past each of these, which only an outage reaches, a new tally gives up
-	// detail to join an old one: first its route and hour, then its key, and last
+	// detail to join an old one: first its route, dimensions and hour, then its key, and last
 	// its versions, which decide its price.
 	foldRoutesAt   = 512
 	foldKeysAt     = 1024
@@ -37,12 +37,17 @@ type Line struct {
 type Versions struct{ Account, Policy int64 }
 
 // Record adds usage, admitted under some versions, to a counter's next report.
-func (e *Entry) Record(c *Counter, usage Tally, under Versions) {
+// The dimensions are as in admission.Request.
+func (e *Entry) Record(c *Counter, usage Tally, under Versions, dimensions []byte) {
 	usage.Limit, usage.StartUS, usage.KindNumber = c.limit, c.startUS, c.kindNumber
 	c.pending = true
-	tally := e.tally(usage.Line, under)
+	var values span
+	if len(dimensions) > 0 {
+		values = e.keepDimensions(dimensions)
+	}
+	tally := e.tally(usage.Line, under, values)
 	if tally == nil && len(e.Tallies) >= foldRoutesAt {
-		usage.Route = 0
+		usage.Route, values = 0, span{}
 		if len(e.Tallies) >= foldKeysAt {
 			usage.Key = e.Owner.Key()
 		}
@@ -50,6 +55,7 @@ func (e *Entry) Record(c *Counter, usage Tally, under Versions) {
 	}
 	if tally == nil {
 		e.Tallies, e.tallyVersions = append(e.Tallies, usage), append(e.tallyVersions, under)
+		e.addDimensions(values)
 		return
 	}
 	tally.Amount = tally.Amount.Plus(usage.Amount)
@@ -57,9 +63,9 @@ func (e *Entry) Record(c *Counter, usage Tally, under Versions) {
 	tally.ShadowRefusals += usage.ShadowRefusals
 }
 
-func (e *Entry) tally(line Line, under Versions) *Tally {
+func (e *Entry) tally(line Line, under Versions, values span) *Tally {
 	for i := range e.Tallies {
-		if e.Tallies[i].Line == line && e.tallyVersions[i] == under {
+		if e.Tallies[i].Line == line && e.tallyVersions[i] == under && e.dimensionsOf(i) == values {
 			return &e.Tallies[i]
 		}
 	}
@@ -85,6 +91,7 @@ func (e *Entry) foldedTally(line Line, under Versions) *Tally {
 }
 
 func (e *Entry) dropSealedTallies() {
+	e.dropSealedDimensions()
 	kept := 0
 	for i, tally := range e.Tallies {
 		if !tally.Sealed {

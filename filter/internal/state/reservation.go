@@ -136,6 +136,7 @@ func (r *Reservation) Extend(c *admission.Check, extra amount.Amount, now time.D
 				return
 			}
 			e.Read(counter, c, now)
+			c.Reserved = 0 // It is mostly the upload's own, so a short wait would not help.
 			if fits = !c.Enforced || !c.Overflows(extra); fits {
 				counter.Reserve(extra)
 				c.Level, e.UsedAt = c.Level.Plus(extra), now
@@ -174,5 +175,5 @@ func (r *Reservation) record(e *entry.Entry, counter *entry.Counter, c *admissio
 	if c.Verdict == admission.Shadowed {
 		usage.ShadowRefusals = 1
 	}
-	e.Record(counter, usage, r.Versions)
+	e.Record(counter, usage, r.Versions, request.Dimensions)
 }

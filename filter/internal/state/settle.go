@@ -71,6 +71,7 @@ func (r *Reservation) end(e *entry.Entry, c *admission.Check, ending *admission.
 	} else {
 		counter.Release(c.Cost)
 	}
+	counter.EndRequest()
 	// The response shows an in-flight limit as it was while the request ran.
 	if c.Limit.Kind != edgev1.Kind_KIND_IN_FLIGHT {
 		e.Read(counter, c, s.Now)

@@ -23,6 +23,8 @@ const (
 	Calls
 	CallFailures
 	RefusedBatches
+	Estimated
+	Backlogged
 	count
 )
 
@@ -30,6 +32,7 @@ var names = [count]string{
 	"admitted", "limited", "unauthenticated", "suspended", "bad_request", "unavailable",
 	"shadow_refusals", "admitted_in_outage", "parked", "unreadable_cost", "table_full",
 	"lookups", "control_plane_calls", "control_plane_failures", "refused_batches",
+	"estimated", "backlogged",
 }
 
 func (s Stat) String() string { return names[s] }

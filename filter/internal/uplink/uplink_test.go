@@ -140,7 +140,7 @@ func TestTheLargestEntriesMakeCallsUnderAMegabyte(t *testing.T) {
 			for n := range int64(3000) {
 				counter := e.Counter(&edgev1.Limit{Id: uint64(n % 256), Kind: edgev1.Kind_KIND_QUOTA}, -huge)
 				line := entry.Line{Key: uint64(n + 2), Route: uint64(n), Hour: int32(n), Posting: uint8(n % 3), Internal: n%5 == 0}
-				e.Record(counter, entry.Tally{Line: line, Amount: huge, Requests: huge, ShadowRefusals: huge}, entry.Versions{Account: huge + n, Policy: huge})
+				e.Record(counter, entry.Tally{Line: line, Amount: huge, Requests: huge, ShadowRefusals: huge}, entry.Versions{Account: huge + n, Policy: huge}, nil)
 			}
 		})
 	}

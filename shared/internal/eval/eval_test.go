@@ -13,6 +13,14 @@ import (
 	"github.com/allotproxy/allot/shared/internal/field"
 )
 
+// byNumber binds inputs whose names are their slots. The expressions here have no sums and no tables.
+type byNumber struct{ Binder }
+
+func (byNumber) Bind(input *edgev1.Input, _ bool) (Slot, error) {
+	index, err := strconv.Atoi(input.Name)
+	return Slot{Index: index, Name: input.Name}, err
+}
+
 // twin draws an expression and works it out with math/big. A nil value is a division by zero.
 type twin struct {
 	t      *rapid.T
@@ -93,10 +101,7 @@ func apply(op edgev1.Op, a, b *big.Rat) *big.Rat {
 func agreesWithMathBig(t *rapid.T) {
 	w := twin{t: t}
 	root, exact := w.draw(rapid.IntRange(1, 4).Draw(t, "depth"))
-	program, err := Load(&edgev1.Program{Root: root}, Number, func(input *edgev1.Input, _ bool) (Slot, error) {
-		index, err := strconv.Atoi(input.Name)
-		return Slot{Index: index, Name: input.Name}, err
-	})
+	program, err := Load(&edgev1.Program{Root: root}, Number, byNumber{})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -14,8 +14,12 @@ import (
 type Machine struct {
 	// Values are indexed by Slot.Index.
 	Values []field.Value
+	// Sums are indexed as Binder.BindSum says.
+	Sums []Sum
 
 	failure failure
+	// lenient takes a late input that cannot be read for a missing one.
+	lenient bool
 	// trace, when set, hears of each input that is read.
 	trace func(*node)
 }
@@ -52,6 +56,24 @@ func (m *Machine) Cost(p *Program) (cost amount.Amount, ok bool) {
 	}
 	return cost, m.ok()
 }
+
+// Estimate is Cost for a response that may not be whole. What could not be read of it counts as missing.
+func (m *Machine) Estimate(p *Program) (cost amount.Amount, ok bool) {
+	m.lenient = true
+	cost, ok = m.Cost(p)
+	m.lenient = false
+	return cost, ok
+}
+
+// Text runs a Text program. Its result lasts until the inputs change.
+func (m *Machine) Text(p *Program) (value *field.Value, ok bool) {
+	m.failure = failure{}
+	value = m.text(&p.root)
+	return value, m.ok()
+}
+
+// LackedInput reports whether the last run failed only because an input was missing.
+func (m *Machine) LackedInput() bool { return m.failure.missing }
 
 // Holds runs a Boolean program.
 func (m *Machine) Holds(p *Program) (holds, ok bool) {
@@ -102,6 +124,10 @@ func (m *Machine) number(n *node) ratio.Ratio {
 		return ratio.Whole(uint64(m.readAs(n, field.List, "must be a list").Size))
 	case edgev1.Op_OP_TEXT_SIZE:
 		return ratio.Whole(uint64(m.readAs(n, field.String, "must be a string").Size))
+	case edgev1.Op_OP_SUM:
+		return m.total(n)
+	case edgev1.Op_OP_LOOK_UP_NUMBER:
+		return m.cell(n).number
 	case edgev1.Op_OP_CEIL:
 		return m.number(&n.operands[0]).Ceil()
 	case edgev1.Op_OP_FLOOR:
@@ -155,6 +181,13 @@ func (m *Machine) boolean(n *node) bool {
 		return m.readBoolean(n)
 	case edgev1.Op_OP_HAS:
 		return m.look(n).IsPresent()
+	case edgev1.Op_OP_LOOK_UP_BOOLEAN:
+		return m.cell(n).text.Kind == field.True
+	case edgev1.Op_OP_IN_TABLE:
+		row := m.row(n)
+		return row != noRow && row != n.table.fallback
+	case edgev1.Op_OP_IN_TEXT:
+		return m.isListed(m.text(&n.operands[0]), m.text(&n.operands[1]))
 	case edgev1.Op_OP_EQUAL:
 		return m.equalsAny(&n.operands[0], n.operands[1:])
 	case edgev1.Op_OP_LESS:
@@ -206,10 +239,25 @@ func (m *Machine) sameText(a, b *field.Value) bool {
 	return same
 }
 
+// isListed looks for an item in a comma-separated list.
+func (m *Machine) isListed(item, list *field.Value) bool {
+	if list.Cut {
+		m.fail(theExpression, "searches a list that is too long")
+	}
+	for listed := range bytes.SplitSeq(list.Text, []byte(",")) {
+		if listed = bytes.TrimSpace(listed); len(listed) > 0 && !item.Cut && bytes.Equal(listed, item.Text) {
+			return true
+		}
+	}
+	return false
+}
+
 func (m *Machine) text(n *node) *field.Value {
 	switch n.op {
 	case edgev1.Op_OP_READ_TEXT:
 		return m.readText(n)
+	case edgev1.Op_OP_LOOK_UP_TEXT:
+		return m.cell(n).text
 	case edgev1.Op_OP_CHOOSE:
 		return m.text(m.branch(n))
 	case edgev1.Op_OP_DEFAULT:
@@ -228,6 +276,8 @@ func (m *Machine) ids(n *node) *field.Value {
 		return orDefault(m, n, (*Machine).ids)
 	case edgev1.Op_OP_READ_IDS, edgev1.Op_OP_READ_TEXT:
 		value, name = m.read(n), n.slot.Name
+	case edgev1.Op_OP_LOOK_UP_TEXT:
+		value = m.cell(n).text
 	default:
 	}
 	if !value.IsID() && (value.Kind != field.List || len(value.IDs) != value.Size) {

@@ -39,8 +39,16 @@ type Slot struct {
 	Late bool
 }
 
-// Binder finds an input its slot. With ids, the elements of a list are needed too.
-type Binder func(input *edgev1.Input, ids bool) (Slot, error)
+// Binder gives a program what its names stand for.
+type Binder interface {
+	// Bind finds an input its slot. With ids, the elements of a list are needed too.
+	Bind(input *edgev1.Input, ids bool) (Slot, error)
+	// BindSum gives the index in Machine.Sums of a sum over a list that was just bound. It
+	// calls loadTerm once, and while that runs, an element is one of that list's.
+	BindSum(sum *edgev1.Node, loadTerm func() (*Program, error)) (index int, err error)
+	Column(table, column string, of Type) (*Column, error)
+	Table(name string) (*Table, error)
+}
 
 // Program is a checked expression. It is only read, so requests may share it.
 type Program struct{ root node }
@@ -56,6 +64,9 @@ type node struct {
 	text   field.Value
 	input  *edgev1.Input
 	slot   Slot
+	table  *Table
+	column *Column
+	sum    int
 }
 
 // shape is what an operation gives and takes. AnyType is that of the node's surroundings.
@@ -95,6 +106,13 @@ var shapes = [...]shape{
 	edgev1.Op_OP_OR:           {gives: Boolean, takes: Boolean, least: 2, most: 2},
 	edgev1.Op_OP_CHOOSE:       {least: 3, most: 3},
 	edgev1.Op_OP_DEFAULT:      {least: 2, most: 2},
+
+	edgev1.Op_OP_LOOK_UP_NUMBER:  {gives: Number, takes: Text, least: 1, most: 1},
+	edgev1.Op_OP_LOOK_UP_TEXT:    {gives: Text, takes: Text, least: 1, most: 1},
+	edgev1.Op_OP_LOOK_UP_BOOLEAN: {gives: Boolean, takes: Text, least: 1, most: 1},
+	edgev1.Op_OP_IN_TABLE:        {gives: Boolean, takes: Text, least: 1, most: 1},
+	edgev1.Op_OP_IN_TEXT:         {gives: Boolean, takes: Text, least: 2, most: 2},
+	edgev1.Op_OP_SUM:             {gives: Number, takes: Number, least: 1, most: 1, reads: true},
 }
 
 var (
@@ -116,7 +134,7 @@ func Load(program *edgev1.Program, want Type, bind Binder) (*Program, error) {
 // Type is what p gives.
 func (p *Program) Type() Type { return p.root.gives }
 
-// IsConstant reports whether p reads no input.
+// IsConstant reports whether p reads no input and no table.
 func (p *Program) IsConstant() bool { return !p.root.reads }
 
 // IsLate reports whether p reads a late input.
@@ -140,6 +158,10 @@ func (l *loader) load(from *edgev1.Node, want Type, depth int) (node, error) {
 		return node{}, errShape
 	}
 	n := node{op: op, gives: shape.gives, reads: shape.reads, input: from.Input}
+	if op == edgev1.Op_OP_SUM {
+		err := l.loadSum(&n, from, want, depth)
+		return n, err
+	}
 	takes := shape.takes
 	if shape.gives == AnyType {
 		takes = want
@@ -169,19 +191,40 @@ func (l *loader) load(from *edgev1.Node, want Type, depth int) (node, error) {
 	if want == IDs {
 		n.gives = IDs
 	}
-	err := l.finish(&n, from.Literal)
+	err := l.finish(&n, from)
 	return n, err
+}
+
+func (l *loader) loadSum(n *node, from *edgev1.Node, want Type, depth int) (err error) {
+	if !n.gives.servesAs(want) {
+		return errType
+	}
+	if n.slot, err = l.bind.Bind(n.input, false); err != nil {
+		return err
+	}
+	n.sum, err = l.bind.BindSum(from, func() (*Program, error) {
+		term, err := l.load(from.Operands[0], Number, depth+1)
+		n.operands = []node{term}
+		return &Program{term}, err
+	})
+	n.late = n.slot.Late
+	return err
 }
 
 func (t Type) servesAs(want Type) bool {
 	return want == AnyType || t == want || t == Text && want == IDs
 }
 
-func (l *loader) finish(n *node, literal string) (err error) {
-	switch {
+func (l *loader) finish(n *node, from *edgev1.Node) (err error) {
+	switch literal := from.Literal; {
 	case n.input != nil:
-		n.slot, err = l.bind(n.input, n.op == edgev1.Op_OP_READ_IDS)
+		n.slot, err = l.bind.Bind(n.input, n.op == edgev1.Op_OP_READ_IDS)
 		n.late = n.slot.Late
+	case n.op >= edgev1.Op_OP_LOOK_UP_NUMBER && n.op <= edgev1.Op_OP_IN_TABLE:
+		n.reads = true
+		if n.table, err = l.bind.Table(from.Table); err == nil && n.op != edgev1.Op_OP_IN_TABLE {
+			n.column, err = l.bind.Column(from.Table, literal, shapes[n.op].gives)
+		}
 	case n.op == edgev1.Op_OP_NUMBER:
 		if n.number, err = ratio.Parse([]byte(literal)); err != nil {
 			return errors.New(literal + " " + err.Error())

@@ -14,11 +14,18 @@ func (m *Machine) look(n *node) *field.Value {
 		m.trace(n)
 	}
 	value := &m.Values[n.slot.Index]
-	if value.Kind == field.Unreadable {
+	switch {
+	case value.Kind != field.Unreadable:
+	case m.lenient && n.slot.Late, value.Misshapen && n.op == edgev1.Op_OP_HAS:
+		return &absent
+	default:
 		m.fail(n.slot.Name, cmp.Or(value.Problem, "could not be read"))
 	}
 	return value
 }
+
+// absent is never written.
+var absent field.Value
 
 func (m *Machine) read(n *node) *field.Value {
 	value := m.look(n)
@@ -46,6 +53,9 @@ func (m *Machine) readText(n *node) *field.Value {
 
 func (m *Machine) readBoolean(n *node) bool {
 	value := m.read(n)
+	if value.Untyped && (string(value.Text) == "true" || string(value.Text) == "false") {
+		return string(value.Text) == "true"
+	}
 	if value.Kind != field.True && value.Kind != field.False {
 		m.fail(n.slot.Name, "must be true or false")
 	}
@@ -56,7 +66,7 @@ func (m *Machine) readNumber(n *node) ratio.Ratio {
 	value := m.read(n)
 	number, err := ratio.Parse(value.Text)
 	switch name := n.slot.Name; {
-	case value.Kind != field.Number && (value.Kind != field.String || !n.input.NumberInText):
+	case value.Kind != field.Number && (value.Kind != field.String || !n.input.NumberInText && !value.Untyped):
 		m.fail(name, "must be a number")
 	case err != nil:
 		m.fail(name, err.Error())

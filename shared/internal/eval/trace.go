@@ -9,24 +9,26 @@ import (
 )
 
 // Trace runs p and lists the inputs that it read, each once, as a name and a value for people.
-func (m *Machine) Trace(p *Program) (read [][2]string) {
+// With lenient it runs as Estimate does.
+func (m *Machine) Trace(p *Program, lenient bool) (read [][2]string) {
 	m.failure = failure{}
 	m.trace = func(n *node) {
 		if entry := describe(n, &m.Values[n.slot.Index]); !slices.Contains(read, entry) {
 			read = append(read, entry)
 		}
 	}
+	m.lenient = lenient
 	m.run(&p.root)
-	m.trace = nil
+	m.trace, m.lenient = nil, false
 	return read
 }
 
 func describe(n *node, value *field.Value) [2]string {
 	name := n.slot.Name
 	switch {
+	case n.op == edgev1.Op_OP_HAS && (value.Kind != field.Unreadable || value.Misshapen):
+		return [2]string{"has(" + name + ")", strconv.FormatBool(value.IsPresent() && !value.Misshapen)}
 	case value.Kind == field.Unreadable:
-	case n.op == edgev1.Op_OP_HAS:
-		return [2]string{"has(" + name + ")", strconv.FormatBool(value.IsPresent())}
 	case n.op == edgev1.Op_OP_LIST_SIZE && value.Kind == field.List, n.op == edgev1.Op_OP_TEXT_SIZE && value.Kind == field.String:
 		return [2]string{"size(" + name + ")", strconv.Itoa(value.Size)}
 	}

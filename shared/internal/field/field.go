@@ -1,7 +1,10 @@
 // Package field is what the readers of a request hand to an expression.
 package field
 
-import "unicode/utf8"
+import (
+	"strconv"
+	"unicode/utf8"
+)
 
 const (
 	// MaxTextBytes is how much of a string or a number is kept.
@@ -36,6 +39,10 @@ type Value struct {
 	Cut bool
 	// Doubtful says that backends do not all read the same string.
 	Doubtful bool
+	// Untyped says that a string may stand for a number, true or false, as in a form.
+	Untyped bool
+	// Misshapen says that an Unreadable field is certainly not there: what should contain it has another type.
+	Misshapen bool
 	// Size counts a list's elements or a string's code points.
 	Size int
 	// Text is a string after unescaping, or a number as it was written.
@@ -61,6 +68,12 @@ func (v *Value) SetString(text string) {
 	v.Size = utf8.RuneCountInString(text)
 	v.Cut = len(text) > MaxTextBytes
 	v.Text = append(v.Text, text[:min(len(text), MaxTextBytes)]...)
+}
+
+// SetNumber makes v a whole number.
+func (v *Value) SetNumber(number int64) {
+	v.Reset(Number)
+	v.Text = strconv.AppendInt(v.Text, number, 10)
 }
 
 // Set makes v a copy of other.

@@ -1,7 +1,8 @@
-// Package inflate undoes a body's Content-Encoding, up to a limit.
+// Package inflate undoes a body's Content-Encoding.
 package inflate
 
 import (
+	"bufio"
 	"bytes"
 	"compress/flate"
 	"compress/gzip"
@@ -66,25 +67,30 @@ func Named(name string) Encoding {
 // Sink receives a body in pieces, which it must not keep.
 type Sink interface{ Write(piece []byte) }
 
-// inflater holds some 50 KB. The pool lets the collector have it back once compressed bodies stop coming.
+// inflater holds some 60 KB. The pool lets the collector have it back once compressed bodies stop coming.
 type inflater struct {
-	source bytes.Reader
+	source *bufio.Reader
 	gzip   gzip.Reader
 	zlib   io.ReadCloser
 	flate  io.ReadCloser
 	piece  [8 << 10]byte
 }
 
-var inflaters = sync.Pool{New: func() any { return new(inflater) }}
+var inflaters = sync.Pool{New: func() any { return &inflater{source: bufio.NewReader(nil)} }}
 
 // Copy inflates a whole Gzip or Deflate body into sink. Before ErrCorrupt, sink has had all that could be read.
 func Copy(sink Sink, body []byte, encoding Encoding, maxBytes int) error {
+	return inflate(sink, bytes.NewReader(body), encoding, maxBytes)
+}
+
+func inflate(sink Sink, source io.Reader, encoding Encoding, maxBytes int) error {
 	f := inflaters.Get().(*inflater)
 	defer func() {
 		f.source.Reset(nil)
 		inflaters.Put(f)
 	}()
-	plain, err := f.open(body, encoding)
+	f.source.Reset(source)
+	plain, err := f.open(encoding)
 	for err == nil {
 		var count int
 		count, err = plain.Read(f.piece[:])
@@ -93,31 +99,34 @@ func Copy(sink Sink, body []byte, encoding Encoding, maxBytes int) error {
 		}
 		sink.Write(f.piece[:count])
 	}
-	if plain == nil || !errors.Is(err, io.EOF) || f.source.Len() > 0 {
+	if plain == nil || !errors.Is(err, io.EOF) {
+		return ErrCorrupt
+	}
+	if rest, _ := f.source.Peek(1); len(rest) > 0 {
 		return ErrCorrupt
 	}
 	return nil
 }
 
-func (f *inflater) open(body []byte, encoding Encoding) (io.Reader, error) {
-	f.source.Reset(body)
+func (f *inflater) open(encoding Encoding) (io.Reader, error) {
+	start, _ := f.source.Peek(2) // A shorter body fails below.
 	var err error
 	switch {
 	case encoding == Gzip:
-		if err = f.gzip.Reset(&f.source); err == nil {
+		if err = f.gzip.Reset(f.source); err == nil {
 			return &f.gzip, nil
 		}
-	case !hasZlibHeader(body):
+	case !hasZlibHeader(start):
 		// HTTP's deflate is zlib, but some clients send the bare stream.
 		if f.flate == nil {
 			f.flate = flate.NewReader(nil)
 		}
-		return f.flate, f.flate.(flate.Resetter).Reset(&f.source, nil)
+		return f.flate, f.flate.(flate.Resetter).Reset(f.source, nil)
 	case f.zlib == nil:
-		f.zlib, err = zlib.NewReader(&f.source)
+		f.zlib, err = zlib.NewReader(f.source)
 		return f.zlib, err
 	default:
-		return f.zlib, f.zlib.(zlib.Resetter).Reset(&f.source, nil)
+		return f.zlib, f.zlib.(zlib.Resetter).Reset(f.source, nil)
 	}
 	return nil, err
 }

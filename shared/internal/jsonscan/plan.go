@@ -11,6 +11,14 @@ type Plan struct {
 	nodes []node
 	// wary refuses a key that some backend would take for a planned one.
 	wary bool
+	// lists are the fields whose elements are each read under a plan of their own.
+	lists []list
+}
+
+type list struct {
+	field    Field
+	id       int
+	elements *Plan
 }
 
 // Field is a place in a Plan.
@@ -46,6 +54,15 @@ func (p *Plan) Add(steps []*edgev1.Step, ids bool) Field {
 	p.nodes[at].wantsIDs = p.nodes[at].wantsIDs || ids
 	return at
 }
+
+// AddList has each element of a field read under another plan, and passed to the
+// scanner's Visitor with an id. A value that is no list is taken as its own only element.
+func (p *Plan) AddList(f Field, id int, elements *Plan) {
+	p.lists = append(p.lists, list{f, id, elements})
+}
+
+// Wary reports whether the plan is for documents from clients.
+func (p *Plan) Wary() bool { return p.wary }
 
 // Name gives a field as an expression would spell it.
 func (p *Plan) Name(f Field) string { return p.nodes[f].name }

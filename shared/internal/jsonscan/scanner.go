@@ -25,8 +25,15 @@ var (
 
 // Scanner reads one document at a time. Start must be called first.
 type Scanner struct {
+	// Visitor is needed only for a plan that has lists.
+	Visitor Visitor
+
 	plan   *Plan
 	values []field.Value
+	// starts has the offset of each field that is there. begun is the field whose first byte was just read.
+	starts []int
+	begun  Field
+	lists  []*listReader
 
 	state  state
 	depth  int
@@ -54,27 +61,44 @@ type Scanner struct {
 // Start begins a document.
 func (s *Scanner) Start(plan *Plan) {
 	s.plan, s.state, s.depth, s.offset, s.problem = plan, grammar.start, 0, 0, nil
-	s.watched, s.capture = s.watched[:0], capture{}
+	s.watched, s.capture, s.begun = s.watched[:0], capture{}, none
 	for len(s.values) < len(plan.nodes) {
-		s.values = append(s.values, field.Value{})
+		s.values, s.starts = append(s.values, field.Value{}), append(s.starts, 0)
 	}
 	for i := range plan.nodes {
 		s.values[i].Reset(field.Missing)
 	}
+	s.startLists()
 }
 
 // Write reads the next piece. It keeps no reference to it.
-func (s *Scanner) Write(piece []byte) {
-	for len(piece) > 0 && s.state != failed {
+func (s *Scanner) Write(piece []byte) { s.write(piece, false) }
+
+// write gives how much it has read. With stopAtEnd, that is no further than the end of a list, object or string at the top.
+func (s *Scanner) write(piece []byte, stopAtEnd bool) (read int) {
+	s.continueLists(piece)
+	for read < len(piece) && s.state != failed {
 		var count int
 		if s.depth > len(s.watched) {
-			count = s.skip(piece)
+			count = s.skip(piece[read:])
 		} else {
-			count = s.watch(piece)
+			count = s.watch(piece[read:])
 		}
-		s.offset += count
-		piece = piece[count:]
+		s.offset, read = s.offset+count, read+count
+		if s.begun != none {
+			s.starts[s.begun] = s.offset - 1
+			s.beginLists(s.begun, piece[read-1:])
+			s.begun = none
+		}
+		if stopAtEnd && s.whole() {
+			break
+		}
 	}
+	return read
+}
+
+func (s *Scanner) whole() bool {
+	return s.state != failed && s.depth == 0 && grammar.next[' '][s.state] == grammar.afterValue[inDocument]
 }
 
 // End reports whether what was written is one whole, unambiguous document.
@@ -83,9 +107,11 @@ func (s *Scanner) End() bool {
 		return false
 	}
 	s.Write([]byte{' '}) // Ends a document that is a bare number.
-	if s.state == failed || grammar.next[' '][s.state] != grammar.afterValue[inDocument] {
+	if !s.whole() {
 		s.fail(errShort)
+		return false
 	}
+	s.checkLists()
 	return s.state != failed
 }
 

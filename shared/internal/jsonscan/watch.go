@@ -2,6 +2,7 @@ package jsonscan
 
 import (
 	"errors"
+	"strconv"
 
 	"github.com/allotproxy/allot/internal/spelling"
 	"github.com/allotproxy/allot/shared/internal/field"
@@ -59,7 +60,7 @@ func (s *Scanner) beginValue(kind field.Kind) Field {
 		}
 	}
 	if found != none {
-		s.values[found].Kind = kind
+		s.values[found].Kind, s.begun = kind, found
 	}
 	return found
 }
@@ -140,7 +141,8 @@ func (s *Scanner) matchKey() {
 		return
 	}
 	for _, child := range children {
-		if n := &s.plan.nodes[child]; n.key != "" && spelling.Alike(s.key.Text, n.key) {
+		// PHP, for one, reads {"0": x} as it reads [x].
+		if n := &s.plan.nodes[child]; n.key != "" && spelling.Alike(s.key.Text, n.key) || n.key == "" && string(s.key.Text) == strconv.Itoa(n.index) {
 			s.fail(errors.New("has " + n.name + " in another spelling"))
 			return
 		}
@@ -156,8 +158,7 @@ func (s *Scanner) Read(f Field, into *field.Value) {
 	if into.Kind != field.Missing {
 		return
 	}
-	// A field is not merely missing when something else stands in the way to it:
-	// a backend may well read {"0": x} as a list, or unpack a string.
+	// A field gets no default when something else stands in the way to it, since a backend may unpack a string.
 	for n := &s.plan.nodes[f]; n.parent != none; n = &s.plan.nodes[n.parent] {
 		switch parent := &s.values[n.parent]; {
 		case !parent.IsPresent():
@@ -167,4 +168,5 @@ func (s *Scanner) Read(f Field, into *field.Value) {
 			into.SetUnreadable("cannot be read: " + s.plan.Name(n.parent) + " is not an object")
 		}
 	}
+	into.Misshapen = into.Kind == field.Unreadable
 }

@@ -53,7 +53,7 @@ func (r *Reader) Only(query, name string, siblings []string) (value string, foun
 			return "", false, "comes after 1000 other parameters"
 		case exact:
 			value, found = decode(raw), true
-		case alike(decoded, name) && !isAmong(decoded, siblings):
+		case Alike(decoded, name) && !isAmong(decoded, siblings):
 			return "", false, "is given in another spelling"
 		}
 		if _, rest, cut := strings.Cut(pair, ";"); cut && r.Mentions(rest, name) {
@@ -79,7 +79,7 @@ func (r *Reader) Loose(query, name string) (value string, found bool) {
 		}
 		sent, raw, assigned := strings.Cut(query[:end], "=")
 		query = query[min(end+1, len(query)):]
-		if !assigned || !alike(r.decodeName(sent), name) {
+		if !assigned || !Alike(r.decodeName(sent), name) {
 			continue
 		}
 		if raw = decode(raw); found && raw != value {
@@ -90,8 +90,9 @@ func (r *Reader) Loose(query, name string) (value string, found bool) {
 	return value, found
 }
 
-// alike also takes n[], n[0] and [n] for n, as Rails, PHP and Express do.
-func alike(sent []byte, name string) bool {
+// Alike reports whether some backend would take a decoded name for another. It also
+// takes n[], n[0] and [n] for n, as Rails, PHP and Express do.
+func Alike(sent []byte, name string) bool {
 	if spelling.Alike(sent, name) {
 		return true
 	}

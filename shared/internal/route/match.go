@@ -190,8 +190,15 @@ const (
 	Displaced
 )
 
-// Segment gives a segment of the path as it is read on the way to a candidate: decoded, in its own case.
+// Segment gives a parameter as it is read on the way to a candidate: decoded, in its own case, without its verb.
 func (m *Matcher) Segment(t *Table, of Candidate, index int) (segment string, doubt Doubt) {
+	if segment, doubt = m.wholeSegment(t, of, index); t.patterns[of.Route].verbs[index] != "" {
+		segment, _ = cutVerb(segment)
+	}
+	return segment, doubt
+}
+
+func (m *Matcher) wholeSegment(t *Table, of Candidate, index int) (segment string, doubt Doubt) {
 	if m.present == 0 {
 		return m.segments[index], Agreed
 	}

@@ -21,6 +21,8 @@ const (
 type Pattern struct {
 	// literals has one entry a segment, which is empty for a parameter or a `*`.
 	literals []string
+	// verbs runs beside literals, and has what follows a parameter, such as the :cancel of {id}:cancel.
+	verbs []string
 	// open is true when `**` follows the segments.
 	open bool
 	// Params are in the order in which they stand.
@@ -66,36 +68,52 @@ func (p *Pattern) add(segment string) error {
 	case segment == "":
 		return errors.New("a path cannot have a doubled slash")
 	case segment == "*":
-		p.literals = append(p.literals, "")
+		p.literals, p.verbs = append(p.literals, ""), append(p.verbs, "")
 		return nil
 	case segment[0] == ':':
-		return p.addParam(segment[1:])
-	case segment[0] == '{' && segment[len(segment)-1] == '}':
-		return p.addParam(segment[1 : len(segment)-1])
+		return p.addParam(segment[1:], "")
+	case segment[0] == '{' && (segment[len(segment)-1] == '}' || strings.Contains(segment, "}:")):
+		name, verb, _ := strings.Cut(segment[1:], "}")
+		return p.addParam(name, verb)
 	case strings.ContainsAny(segment, "<>[]"):
 		return errors.New(strconv.Quote(segment) + " is not a parameter; write one as {id}, or percent-encode a literal bracket")
 	case strings.ContainsAny(segment, "*{}"):
-		return errors.New("a wildcard or a parameter must be a whole segment, unlike " + strconv.Quote(segment))
+		return errors.New("a wildcard or a parameter must be a whole segment, or be followed by a verb as in {id}:cancel, unlike " + strconv.Quote(segment))
 	}
 	literal := spelling.Unescape(segment)
 	if literal == "." || literal == ".." || literal != strings.TrimSpace(literal) || !utf8.ValidString(literal) ||
 		strings.ContainsAny(literal, `/\;%`) || strings.ContainsFunc(literal, isControl) {
 		return errors.New("backends do not agree on what the segment " + strconv.Quote(segment) + " means")
 	}
-	p.literals = append(p.literals, literal)
+	p.literals, p.verbs = append(p.literals, literal), append(p.verbs, "")
 	return nil
 }
 
-func (p *Pattern) addParam(name string) error {
-	if name == "" || strings.ContainsFunc(name, func(r rune) bool { return !isAlphanumeric(r) && r != '_' && r != '-' }) {
+func (p *Pattern) addParam(name, verb string) error {
+	if !isName(name) {
 		return errors.New("a parameter's name must be letters, digits, _ and -, unlike " + strconv.Quote(name))
+	}
+	if verb != "" && (verb[0] != ':' || !isName(verb[1:])) {
+		return errors.New("a verb after a parameter must be a colon and then letters, digits, _ and -, unlike " + strconv.Quote(verb))
 	}
 	if slices.ContainsFunc(p.Params, func(other Param) bool { return other.Name == name }) {
 		return errors.New("the parameter " + strconv.Quote(name) + " is named twice")
 	}
 	p.Params = append(p.Params, Param{Name: name, Segment: len(p.literals)})
-	p.literals = append(p.literals, "")
+	p.literals, p.verbs = append(p.literals, ""), append(p.verbs, verb)
 	return nil
+}
+
+func isName(name string) bool {
+	return name != "" && !strings.ContainsFunc(name, func(r rune) bool { return !isAlphanumeric(r) && r != '_' && r != '-' })
+}
+
+// cutVerb splits a segment before its last colon. The verb is empty if nothing would be left before it.
+func cutVerb(segment string) (rest, verb string) {
+	if colon := strings.LastIndexByte(segment, ':'); colon > 0 {
+		return segment[:colon], segment[colon:]
+	}
+	return segment, ""
 }
 
 // matches ignores case.
@@ -107,6 +125,9 @@ func (p *Pattern) matches(segments []string) bool {
 		if literal != "" && !spelling.EqualFold(segments[i], literal) {
 			return false
 		}
+		if _, verb := cutVerb(segments[i]); p.verbs[i] != "" && !spelling.EqualFold(verb, p.verbs[i]) {
+			return false
+		}
 	}
 	return true
 }
@@ -114,7 +135,7 @@ func (p *Pattern) matches(segments []string) bool {
 // spelt reports whether segments, which match when case is ignored, also match when it is not.
 func (p *Pattern) spelt(segments []string) bool {
 	for i, literal := range p.literals {
-		if literal != "" && literal != segments[i] {
+		if literal != "" && literal != segments[i] || p.verbs[i] != "" && !strings.HasSuffix(segments[i], p.verbs[i]) {
 			return false
 		}
 	}
@@ -122,7 +143,8 @@ func (p *Pattern) spelt(segments []string) bool {
 }
 
 func (p *Pattern) endsInLiteral() bool {
-	return !p.open && len(p.literals) > 0 && p.literals[len(p.literals)-1] != ""
+	last := len(p.literals) - 1
+	return !p.open && last >= 0 && (p.literals[last] != "" || p.verbs[last] != "")
 }
 
 func isControl(r rune) bool { return r < ' ' || r == 0x7f }

@@ -1,6 +1,7 @@
 package route
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -21,7 +22,8 @@ type Table struct {
 type branch struct {
 	// literals are sorted by hash.
 	literals []literalBranch
-	param    *branch
+	// verbs is a branch whose literals are the verbs that can follow a parameter.
+	verbs, param *branch
 	// The routes that end here, and those that go on with `**`.
 	closed, open methods
 }
@@ -44,7 +46,11 @@ type methodRoute struct {
 // that was added before matches the same requests, it returns that one too.
 func (t *Table) Add(pattern Pattern, forMethods []string) (rival int, err error) {
 	at := &t.root
-	for _, literal := range pattern.literals {
+	for i, literal := range pattern.literals {
+		if verb := pattern.verbs[i]; verb != "" {
+			at.verbs = cmp.Or(at.verbs, new(branch))
+			at, literal = at.verbs, verb
+		}
 		at = at.grow(literal)
 	}
 	set := &at.closed
@@ -100,7 +106,7 @@ type search struct {
 	keepCase bool
 }
 
-// from tries a literal, then a parameter, then `**`, so the most specific route wins.
+// from tries a literal, a parameter with a verb, a parameter, and then `**`, so the most specific route wins.
 func (s *search) from(at *branch, depth int) int {
 	found := None
 	if depth == len(s.segments) {
@@ -108,6 +114,12 @@ func (s *search) from(at *branch, depth int) int {
 	} else {
 		if next := at.literal(s.segments[depth]); next != nil {
 			found = s.from(next, depth+1)
+		}
+		if found == None && at.verbs != nil {
+			_, verb := cutVerb(s.segments[depth])
+			if next := at.verbs.literal(verb); next != nil {
+				found = s.from(next, depth+1)
+			}
 		}
 		if found == None && at.param != nil {
 			found = s.from(at.param, depth+1)

@@ -39,18 +39,31 @@ type Splitter struct {
 // Write reads the next piece of the stream.
 func (s *Splitter) Write(piece []byte, sink Sink) {
 	for len(piece) > 0 {
-		b := piece[0]
-		if b == '\r' || b == '\n' {
-			if b == '\r' || !s.afterCR {
-				s.endLine(sink)
-			}
-			s.afterCR, piece = b == '\r', piece[1:]
-			continue
-		}
-		s.afterCR = false
-		piece = piece[s.readLine(piece, sink):]
+		read, _ := s.writeEvent(piece, sink)
+		piece = piece[read:]
 	}
 }
+
+// writeEvent reads as far as the next blank line, and reports whether it found one.
+func (s *Splitter) writeEvent(piece []byte, sink Sink) (read int, ended bool) {
+	for read < len(piece) && !ended {
+		b := piece[read]
+		if b != '\r' && b != '\n' {
+			s.afterCR = false
+			read += s.readLine(piece[read:], sink)
+			continue
+		}
+		if b == '\r' || !s.afterCR {
+			ended = s.atLineStart()
+			s.endLine(sink)
+		}
+		s.afterCR = b == '\r'
+		read++
+	}
+	return read, ended
+}
+
+func (s *Splitter) atLineStart() bool { return s.place <= inName && s.matched == 0 }
 
 // End ends an event whose blank line never came. The sink can tell whether its data is whole.
 func (s *Splitter) End(sink Sink) {
@@ -114,7 +127,7 @@ func (s *Splitter) beginData(sink Sink) {
 
 func (s *Splitter) endLine(sink Sink) {
 	switch {
-	case s.place <= inName && s.matched == 0:
+	case s.atLineStart():
 		s.End(sink)
 	case s.place == inName && s.matched == len(dataField):
 		s.beginData(sink)

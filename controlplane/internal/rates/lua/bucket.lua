@@ -12,7 +12,9 @@ local function new_tally(counter, now_us)
   local owed = stored and (stored - now) / seconds(1) - counter.lent or -math.huge
   -- The use and leases that the key stands for.
   local saved = owed + counter.lent
-  owed = math.min(owed, counter.capacity)
+  -- The most that the bucket can lack of being full.
+  local deepest = counter.carries_debt and MAX_AMOUNT or counter.capacity
+  owed = math.min(owed, deepest)
 
   -- Adds two steps of a double, about 0.1 microseconds. That outweighs the rounding
   -- here and in redis_rate, which could otherwise add up to a faster refill.
@@ -22,11 +24,11 @@ local function new_tally(counter, now_us)
 
   local function refill_since(at_us) return (now_us - at_us) / 1e6 / seconds(1) end
 
-  -- At the time of its latest use, the bucket was no worse than empty.
+  -- At the time of its latest use, the bucket was no lower than that.
   function tally.commit(spent, at_us)
     counter.latest_us = math.max(counter.latest_us or at_us, at_us)
     owed = math.max(owed, -refill_since(at_us)) + spent
-    owed = math.min(owed, counter.capacity - refill_since(counter.latest_us))
+    owed = math.min(owed, deepest - refill_since(counter.latest_us))
   end
 
   function tally.used() return math.ceil(math.max(owed, 0)) end
@@ -40,7 +42,7 @@ local function new_tally(counter, now_us)
   -- The key is a time, so under another rate it must be written again.
   function tally.reshape(capacity)
     owed, saved = math.min(math.max(owed, 0), capacity), nil
-    counter.latest_us = now_us
+    counter.latest_us, deepest = now_us, counter.carries_debt and MAX_AMOUNT or capacity
   end
 
   function tally.save()

@@ -20,6 +20,7 @@ local counter = read('counter')
 if not counter then
   if not capped then return {SETTLED, 0, 0, 0, 0, 0, 0, 0} end
   counter = {max = request.max, capacity = request.capacity, span_us = request.span_us, lent = 0, next_recall_us = 0}
+  counter.carries_debt = request.carries_debt or nil
 end
 local tally = new_tally(counter, now_us)
 
@@ -37,7 +38,9 @@ for _, proxy in ipairs(redis.call('ZRANGEBYSCORE', DUE_KEY, '-inf', now_us)) do
   expire(proxy, lease_of(proxy))
 end
 
-if capped and (counter.max ~= request.max or counter.capacity ~= request.capacity or counter.span_us ~= request.span_us) then
+local reshaped = counter.max ~= request.max or counter.capacity ~= request.capacity or counter.span_us ~= request.span_us
+if capped and (reshaped or (counter.carries_debt or false) ~= request.carries_debt) then
+  counter.carries_debt = request.carries_debt or nil
   counter.max, counter.capacity, counter.span_us = request.max, request.capacity, request.span_us
   tally.reshape(request.capacity)
 end
@@ -79,7 +82,8 @@ local function finish(lease)
   local others, target = counter.lent - lease.held, counter.capacity - request.least
   local unmet = capped and not lease.open and lease.held < request.least and target >= 0
   local recalling = unmet and others > 0 and tally.used() <= target
-  local recall = recalling and now_us >= counter.next_recall_us
+  local unbacked = request.carries_debt and capped and others > 0 and free() < 0
+  local recall = (recalling or unbacked) and now_us >= counter.next_recall_us
   if recall then counter.next_recall_us = now_us + RECALL_INTERVAL_US end
   save()
 

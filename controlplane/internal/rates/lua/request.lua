@@ -13,7 +13,8 @@ local request = {
   -- Twenty digits, compared as text: a double cannot hold 64 bits.
   sequence = ARGV[5],
   least = tonumber(ARGV[6]),
+  carries_debt = ARGV[7] == '1',
 }
 local capped = request.max > 0
 -- The script's own arguments follow.
-local OWN_ARGS = 7
+local OWN_ARGS = 8

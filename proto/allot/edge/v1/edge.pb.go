@@ -575,6 +575,8 @@ type Tally struct {
 	// which decide their price. Where they are zero, the batch's stand in.
 	AccountVersion int64 `protobuf:"varint,9,opt,name=account_version,json=accountVersion,proto3" json:"accountVersion,omitempty"`
 	PolicyVersion  int64 `protobuf:"varint,10,opt,name=policy_version,json=policyVersion,proto3" json:"policyVersion,omitempty"`
+	// The values of the route's dimensions, in order of name. One that the requests lacked is left out.
+	Dimensions []*Label `protobuf:"bytes,11,rep,name=dimensions,proto3" json:"dimensions,omitempty"`
 }
 
 func (x *Tally) Reset() {
@@ -651,6 +653,13 @@ func (x *Tally) GetPolicyVersion() int64 {
 		return x.PolicyVersion
 	}
 	return 0
+}
+
+func (x *Tally) GetDimensions() []*Label {
+	if x != nil {
+		return x.Dimensions
+	}
+	return nil
 }
 
 // HoldChange is harmless to repeat: a hold is named by account, limit and id.
@@ -1756,6 +1765,18 @@ func (m *Tally) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if len(m.Dimensions) > 0 {
+		for iNdEx := len(m.Dimensions) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Dimensions[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x5a
+		}
+	}
 	if m.PolicyVersion != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.PolicyVersion))
 		i--
@@ -2476,6 +2497,10 @@ func (m *Tally) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Posting)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.AccountVersion)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.PolicyVersion)
+	for _, e := range m.Dimensions {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3670,6 +3695,19 @@ func (m *Tally) UnmarshalVT(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		case 11:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Dimensions", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Dimensions = append(m.Dimensions, &Label{})
+			if err := m.Dimensions[len(m.Dimensions)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])

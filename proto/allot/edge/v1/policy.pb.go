@@ -201,7 +201,8 @@ func (x Access) String() string {
 // Policy is a checked policy file with defaults and inheritance applied.
 type Policy struct {
 	unknownFields []byte
-	// A proxy refuses a format that it does not know. Now 1.
+	// A proxy refuses a format that it does not know. It is 1 unless the policy
+	// uses something that is marked as needing format 2.
 	Format   uint32    `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"`
 	Identity *Identity `protobuf:"bytes,2,opt,name=identity,proto3" json:"identity,omitempty"`
 	Limits   []*Limit  `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
@@ -226,6 +227,9 @@ type Policy struct {
 	Shadow bool `protobuf:"varint,20,opt,name=shadow,proto3" json:"shadow,omitempty"`
 	// The plans that a customer's page shows beside their own.
 	DashboardPlans []string `protobuf:"bytes,21,rep,name=dashboard_plans,json=dashboardPlans,proto3" json:"dashboardPlans,omitempty"`
+	// These need format 2.
+	Tables    []*Table    `protobuf:"bytes,22,rep,name=tables,proto3" json:"tables,omitempty"`
+	Variables []*Variable `protobuf:"bytes,23,rep,name=variables,proto3" json:"variables,omitempty"`
 }
 
 func (x *Policy) Reset() {
@@ -346,6 +350,20 @@ func (x *Policy) GetDashboardPlans() []string {
 	return nil
 }
 
+func (x *Policy) GetTables() []*Table {
+	if x != nil {
+		return x.Tables
+	}
+	return nil
+}
+
+func (x *Policy) GetVariables() []*Variable {
+	if x != nil {
+		return x.Variables
+	}
+	return nil
+}
+
 // Identity says where a caller's credential is found. Header names are lower
 // case, and an empty name is off.
 type Identity struct {
@@ -458,19 +476,23 @@ type Limit struct {
 	SpanUs int64 `protobuf:"varint,5,opt,name=span_us,json=spanUs,proto3" json:"spanUs,omitempty"`
 	// Counted by each proxy alone: `scope: proxy`, and every per-IP limit.
 	Local bool `protobuf:"varint,6,opt,name=local,proto3" json:"local,omitempty"`
-	// Charged only when the upstream succeeds. True for every gauge; false for
-	// buckets, windows and in-flight limits, which count admissions.
+	// Charged only when the upstream succeeds. True for every gauge, and false for
+	// in-flight limits. On a bucket or window it needs format 2.
 	OnSuccess bool `protobuf:"varint,7,opt,name=on_success,json=onSuccess,proto3" json:"onSuccess,omitempty"`
 	// Refusals are counted and not made. The policy-wide switch sets it on every limit.
 	Shadow bool `protobuf:"varint,8,opt,name=shadow,proto3" json:"shadow,omitempty"`
 	// A gauge's holds end by themselves after this long. Zero is never.
 	HoldTimeoutUs int64 `protobuf:"varint,9,opt,name=hold_timeout_us,json=holdTimeoutUs,proto3" json:"holdTimeoutUs,omitempty"`
-	// The wait to suggest when a gauge or in-flight limit is full. Zero is none.
+	// The wait to suggest when a gauge or in-flight limit is full, where zero is none.
+	// For other kinds, the wait when only running requests are in the way.
 	RetryHintUs int64 `protobuf:"varint,10,opt,name=retry_hint_us,json=retryHintUs,proto3" json:"retryHintUs,omitempty"`
 	// The terms for a caller without a plan. A per-IP limit has no others.
 	Base *Terms `protobuf:"bytes,11,opt,name=base,proto3" json:"base,omitempty"`
 	// What the limit counts, in words, for messages and the dashboard.
 	Label string `protobuf:"bytes,12,opt,name=label,proto3" json:"label,omitempty"`
+	// Some route settles this bucket or window after the call, so use can pass the
+	// capacity. Later calls then wait until time has paid that debt. It needs format 2.
+	CarriesDebt bool `protobuf:"varint,13,opt,name=carries_debt,json=carriesDebt,proto3" json:"carriesDebt,omitempty"`
 }
 
 func (x *Limit) Reset() {
@@ -561,6 +583,13 @@ func (x *Limit) GetLabel() string {
 		return x.Label
 	}
 	return ""
+}
+
+func (x *Limit) GetCarriesDebt() bool {
+	if x != nil {
+		return x.CarriesDebt
+	}
+	return false
 }
 
 // Terms are what a plan gives of one limit.
@@ -689,7 +718,8 @@ type Route struct {
 	// Upper case. Empty is any method.
 	Methods []string `protobuf:"bytes,3,rep,name=methods,proto3" json:"methods,omitempty"`
 	// Literal segments, parameters (`:id` or `{id}`), `*` for one segment and a
-	// final `**` for any number of them, none included.
+	// final `**` for any number of them, none included. A parameter with a
+	// verb, as in `{model}:generate`, needs format 2.
 	Path         string         `protobuf:"bytes,4,opt,name=path,proto3" json:"path,omitempty"`
 	Access       Access         `protobuf:"varint,5,opt,name=access,proto3" json:"access,omitempty"`
 	Requirements []*Requirement `protobuf:"bytes,6,rep,name=requirements,proto3" json:"requirements,omitempty"`
@@ -698,6 +728,10 @@ type Route struct {
 	Releases []*Release `protobuf:"bytes,8,rep,name=releases,proto3" json:"releases,omitempty"`
 	// Lower-case response headers that only carry cost, removed before the client sees them.
 	HiddenHeaders []string `protobuf:"bytes,9,rep,name=hidden_headers,json=hiddenHeaders,proto3" json:"hiddenHeaders,omitempty"`
+	// These need format 2. Dimensions are in order of name.
+	Dimensions []*Dimension    `protobuf:"bytes,10,rep,name=dimensions,proto3" json:"dimensions,omitempty"`
+	SetField   *FieldSetting   `protobuf:"bytes,11,opt,name=set_field,json=setField,proto3" json:"setField,omitempty"`
+	Responses  *RouteResponses `protobuf:"bytes,12,opt,name=responses,proto3" json:"responses,omitempty"`
 }
 
 func (x *Route) Reset() {
@@ -769,11 +803,109 @@ func (x *Route) GetHiddenHeaders() []string {
 	return nil
 }
 
+func (x *Route) GetDimensions() []*Dimension {
+	if x != nil {
+		return x.Dimensions
+	}
+	return nil
+}
+
+func (x *Route) GetSetField() *FieldSetting {
+	if x != nil {
+		return x.SetField
+	}
+	return nil
+}
+
+func (x *Route) GetResponses() *RouteResponses {
+	if x != nil {
+		return x.Responses
+	}
+	return nil
+}
+
+// Dimension is a string of the request by which usage is broken down.
+type Dimension struct {
+	unknownFields []byte
+	Name          string   `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Value         *Program `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+}
+
+func (x *Dimension) Reset() {
+	*x = Dimension{}
+}
+
+func (*Dimension) ProtoMessage() {}
+
+func (x *Dimension) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Dimension) GetValue() *Program {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+// FieldSetting sets one field of the JSON body that goes upstream.
+type FieldSetting struct {
+	unknownFields []byte
+	// The keys that lead from the top of the body to the field.
+	Keys []string `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	// JSON.
+	Value string `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	// Absent means always.
+	When *Program `protobuf:"bytes,3,opt,name=when,proto3" json:"when,omitempty"`
+	// If the body was changed, the server-sent events for which this holds do not reach the client.
+	Withhold *Program `protobuf:"bytes,4,opt,name=withhold,proto3" json:"withhold,omitempty"`
+}
+
+func (x *FieldSetting) Reset() {
+	*x = FieldSetting{}
+}
+
+func (*FieldSetting) ProtoMessage() {}
+
+func (x *FieldSetting) GetKeys() []string {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+func (x *FieldSetting) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
+}
+
+func (x *FieldSetting) GetWhen() *Program {
+	if x != nil {
+		return x.When
+	}
+	return nil
+}
+
+func (x *FieldSetting) GetWithhold() *Program {
+	if x != nil {
+		return x.Withhold
+	}
+	return nil
+}
+
 // Requirement is a shape cap: a condition on the request, checked before any charge.
 type Requirement struct {
 	unknownFields []byte
 	Code          string   `protobuf:"bytes,1,opt,name=code,proto3" json:"code,omitempty"`
 	Condition     *Program `protobuf:"bytes,2,opt,name=condition,proto3" json:"condition,omitempty"`
+	// What the caller is told, in place of the condition and of 400. They need format 2.
+	Message string `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
+	Status  uint32 `protobuf:"varint,4,opt,name=status,proto3" json:"status,omitempty"`
 }
 
 func (x *Requirement) Reset() {
@@ -796,13 +928,27 @@ func (x *Requirement) GetCondition() *Program {
 	return nil
 }
 
+func (x *Requirement) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
+func (x *Requirement) GetStatus() uint32 {
+	if x != nil {
+		return x.Status
+	}
+	return 0
+}
+
 type Charge struct {
 	unknownFields []byte
 	// An index into Policy.limits.
 	Limit uint32 `protobuf:"varint,1,opt,name=limit,proto3" json:"limit,omitempty"`
 	// The cost known before forwarding. Beside `final` it is a reservation, and may be absent.
 	Cost *Program `protobuf:"bytes,2,opt,name=cost,proto3" json:"cost,omitempty"`
-	// The cost that depends on the response, or on the bytes uploaded. Quotas only.
+	// The cost that depends on the response, or on the bytes uploaded. On a bucket or window it needs format 2.
 	Final *Program `protobuf:"bytes,3,opt,name=final,proto3" json:"final,omitempty"`
 	// Stands in for `final` when the response cannot be read. Absent means the reservation.
 	Fallback *Program `protobuf:"bytes,4,opt,name=fallback,proto3" json:"fallback,omitempty"`
@@ -810,6 +956,9 @@ type Charge struct {
 	Upload bool `protobuf:"varint,5,opt,name=upload,proto3" json:"upload,omitempty"`
 	// For a gauge: the id, or list of ids, of the holds that a success takes.
 	HoldIds *Program `protobuf:"bytes,6,opt,name=hold_ids,json=holdIds,proto3" json:"holdIds,omitempty"`
+	// What a call costs that did not complete, whatever Limit.on_success says. They need format 2.
+	ClientLeft     *OutcomePrice `protobuf:"bytes,7,opt,name=client_left,json=clientLeft,proto3" json:"clientLeft,omitempty"`
+	UpstreamFailed *OutcomePrice `protobuf:"bytes,8,opt,name=upstream_failed,json=upstreamFailed,proto3" json:"upstreamFailed,omitempty"`
 }
 
 func (x *Charge) Reset() {
@@ -856,6 +1005,39 @@ func (x *Charge) GetUpload() bool {
 func (x *Charge) GetHoldIds() *Program {
 	if x != nil {
 		return x.HoldIds
+	}
+	return nil
+}
+
+func (x *Charge) GetClientLeft() *OutcomePrice {
+	if x != nil {
+		return x.ClientLeft
+	}
+	return nil
+}
+
+func (x *Charge) GetUpstreamFailed() *OutcomePrice {
+	if x != nil {
+		return x.UpstreamFailed
+	}
+	return nil
+}
+
+type OutcomePrice struct {
+	unknownFields []byte
+	// Absent means what a completed call would cost.
+	Cost *Program `protobuf:"bytes,1,opt,name=cost,proto3" json:"cost,omitempty"`
+}
+
+func (x *OutcomePrice) Reset() {
+	*x = OutcomePrice{}
+}
+
+func (*OutcomePrice) ProtoMessage() {}
+
+func (x *OutcomePrice) GetCost() *Program {
+	if x != nil {
+		return x.Cost
 	}
 	return nil
 }
@@ -915,6 +1097,34 @@ func (m *Policy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Variables) > 0 {
+		for iNdEx := len(m.Variables) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Variables[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x1
+			i--
+			dAtA[i] = 0xba
+		}
+	}
+	if len(m.Tables) > 0 {
+		for iNdEx := len(m.Tables) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Tables[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x1
+			i--
+			dAtA[i] = 0xb2
+		}
 	}
 	if len(m.DashboardPlans) > 0 {
 		for iNdEx := len(m.DashboardPlans) - 1; iNdEx >= 0; iNdEx-- {
@@ -1186,6 +1396,11 @@ func (m *Limit) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.CarriesDebt {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.CarriesDebt)
+		i--
+		dAtA[i] = 0x68
+	}
 	if len(m.Label) > 0 {
 		i = protobuf_go_lite.EncodeString(dAtA, i, m.Label)
 		i--
@@ -1441,6 +1656,38 @@ func (m *Route) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.Responses != nil {
+		size, err := m.Responses.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x62
+	}
+	if m.SetField != nil {
+		size, err := m.SetField.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x5a
+	}
+	if len(m.Dimensions) > 0 {
+		for iNdEx := len(m.Dimensions) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Dimensions[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x52
+		}
+	}
 	if len(m.HiddenHeaders) > 0 {
 		for iNdEx := len(m.HiddenHeaders) - 1; iNdEx >= 0; iNdEx-- {
 			i = protobuf_go_lite.EncodeString(dAtA, i, m.HiddenHeaders[iNdEx])
@@ -1514,6 +1761,117 @@ func (m *Route) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *Dimension) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Dimension) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Dimension) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Value != nil {
+		size, err := m.Value.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Name) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *FieldSetting) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *FieldSetting) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *FieldSetting) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Withhold != nil {
+		size, err := m.Withhold.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x22
+	}
+	if m.When != nil {
+		size, err := m.When.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1a
+	}
+	if len(m.Value) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Value)
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Keys) > 0 {
+		for iNdEx := len(m.Keys) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeString(dAtA, i, m.Keys[iNdEx])
+			i--
+			dAtA[i] = 0xa
+		}
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *Requirement) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
@@ -1542,6 +1900,16 @@ func (m *Requirement) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Status != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Status))
+		i--
+		dAtA[i] = 0x20
+	}
+	if len(m.Message) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Message)
+		i--
+		dAtA[i] = 0x1a
 	}
 	if m.Condition != nil {
 		size, err := m.Condition.MarshalToSizedBufferVT(dAtA[:i])
@@ -1589,6 +1957,26 @@ func (m *Charge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.UpstreamFailed != nil {
+		size, err := m.UpstreamFailed.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x42
+	}
+	if m.ClientLeft != nil {
+		size, err := m.ClientLeft.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x3a
 	}
 	if m.HoldIds != nil {
 		size, err := m.HoldIds.MarshalToSizedBufferVT(dAtA[:i])
@@ -1639,6 +2027,48 @@ func (m *Charge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Limit))
 		i--
 		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *OutcomePrice) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *OutcomePrice) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *OutcomePrice) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Cost != nil {
+		size, err := m.Cost.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0xa
 	}
 	return len(dAtA) - i, nil
 }
@@ -1733,6 +2163,14 @@ func (m *Policy) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.StatementGraceUs)
 	n += protobuf_go_lite.SizeBoolNonZero(2, m.Shadow)
 	n += protobuf_go_lite.SizeStringSlice(2, m.DashboardPlans)
+	for _, e := range m.Tables {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(2, l)
+	}
+	for _, e := range m.Variables {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(2, l)
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1787,6 +2225,7 @@ func (m *Limit) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Label)
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.CarriesDebt)
 	n += len(m.unknownFields)
 	return n
 }
@@ -1861,6 +2300,53 @@ func (m *Route) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeStringSlice(1, m.HiddenHeaders)
+	for _, e := range m.Dimensions {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	if m.SetField != nil {
+		l = m.SetField.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	if m.Responses != nil {
+		l = m.Responses.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Dimension) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
+	if m.Value != nil {
+		l = m.Value.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *FieldSetting) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringSlice(1, m.Keys)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Value)
+	if m.When != nil {
+		l = m.When.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	if m.Withhold != nil {
+		l = m.Withhold.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1876,6 +2362,8 @@ func (m *Requirement) SizeVT() (n int) {
 		l = m.Condition.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Message)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Status)
 	n += len(m.unknownFields)
 	return n
 }
@@ -1902,6 +2390,28 @@ func (m *Charge) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeBoolNonZero(1, m.Upload)
 	if m.HoldIds != nil {
 		l = m.HoldIds.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	if m.ClientLeft != nil {
+		l = m.ClientLeft.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	if m.UpstreamFailed != nil {
+		l = m.UpstreamFailed.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *OutcomePrice) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Cost != nil {
+		l = m.Cost.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += len(m.unknownFields)
@@ -2147,6 +2657,32 @@ func (m *Policy) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.DashboardPlans = append(m.DashboardPlans, v)
+		case 22:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Tables", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Tables = append(m.Tables, &Table{})
+			if err := m.Tables[len(m.Tables)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 23:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Variables", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Variables = append(m.Variables, &Variable{})
+			if err := m.Variables[len(m.Variables)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -2486,6 +3022,16 @@ func (m *Limit) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Label = v
+		case 13:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CarriesDebt", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.CarriesDebt = bool(v)
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -2860,6 +3406,208 @@ func (m *Route) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.HiddenHeaders = append(m.HiddenHeaders, v)
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Dimensions", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Dimensions = append(m.Dimensions, &Dimension{})
+			if err := m.Dimensions[len(m.Dimensions)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 11:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SetField", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.SetField == nil {
+				m.SetField = &FieldSetting{}
+			}
+			if err := m.SetField.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 12:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Responses", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Responses == nil {
+				m.Responses = &RouteResponses{}
+			}
+			if err := m.Responses.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Dimension) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Dimension: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Dimension: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Name", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Name = v
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Value", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Value == nil {
+				m.Value = &Program{}
+			}
+			if err := m.Value.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *FieldSetting) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: FieldSetting: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: FieldSetting: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Keys", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Keys = append(m.Keys, v)
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Value", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Value = v
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field When", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.When == nil {
+				m.When = &Program{}
+			}
+			if err := m.When.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Withhold", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Withhold == nil {
+				m.Withhold = &Program{}
+			}
+			if err := m.Withhold.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -2927,6 +3675,25 @@ func (m *Requirement) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Message", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Message = v
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Status", wireType)
+			}
+			m.Status = 0
+			m.Status, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3045,6 +3812,93 @@ func (m *Charge) UnmarshalVT(dAtA []byte) error {
 				m.HoldIds = &Program{}
 			}
 			if err := m.HoldIds.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ClientLeft", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.ClientLeft == nil {
+				m.ClientLeft = &OutcomePrice{}
+			}
+			if err := m.ClientLeft.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field UpstreamFailed", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.UpstreamFailed == nil {
+				m.UpstreamFailed = &OutcomePrice{}
+			}
+			if err := m.UpstreamFailed.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *OutcomePrice) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: OutcomePrice: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: OutcomePrice: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Cost", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Cost == nil {
+				m.Cost = &Program{}
+			}
+			if err := m.Cost.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

@@ -55,6 +55,16 @@ const (
 	Op_OP_CHOOSE Op = 28
 	// The first operand, or the second when an input of the first is missing.
 	Op_OP_DEFAULT Op = 29
+	// A cell of the row that the operand names. They fail if the table has no such row and no default.
+	Op_OP_LOOK_UP_NUMBER  Op = 30
+	Op_OP_LOOK_UP_TEXT    Op = 31
+	Op_OP_LOOK_UP_BOOLEAN Op = 32
+	// True when the operand names a row other than the default.
+	Op_OP_IN_TABLE Op = 33
+	// True when the first operand is one of the comma-separated items of the second.
+	Op_OP_IN_TEXT Op = 34
+	// Adds up the operand for each element of the input. An input that is no list is its only element.
+	Op_OP_SUM Op = 35
 )
 
 // Enum value maps for Op.
@@ -90,38 +100,50 @@ var (
 		27: "OP_OR",
 		28: "OP_CHOOSE",
 		29: "OP_DEFAULT",
+		30: "OP_LOOK_UP_NUMBER",
+		31: "OP_LOOK_UP_TEXT",
+		32: "OP_LOOK_UP_BOOLEAN",
+		33: "OP_IN_TABLE",
+		34: "OP_IN_TEXT",
+		35: "OP_SUM",
 	}
 	Op_value = map[string]int32{
-		"OP_UNSPECIFIED":  0,
-		"OP_NUMBER":       1,
-		"OP_TEXT":         2,
-		"OP_TRUE":         3,
-		"OP_FALSE":        4,
-		"OP_READ_NUMBER":  5,
-		"OP_READ_TEXT":    6,
-		"OP_READ_BOOLEAN": 7,
-		"OP_READ_IDS":     8,
-		"OP_HAS":          9,
-		"OP_LIST_SIZE":    10,
-		"OP_TEXT_SIZE":    11,
-		"OP_ADD":          12,
-		"OP_SUBTRACT":     13,
-		"OP_MULTIPLY":     14,
-		"OP_DIVIDE":       15,
-		"OP_REMAINDER":    16,
-		"OP_MIN":          17,
-		"OP_MAX":          18,
-		"OP_CEIL":         19,
-		"OP_FLOOR":        20,
-		"OP_TRUNCATE":     21,
-		"OP_EQUAL":        22,
-		"OP_LESS":         23,
-		"OP_GREATER":      24,
-		"OP_NOT":          25,
-		"OP_AND":          26,
-		"OP_OR":           27,
-		"OP_CHOOSE":       28,
-		"OP_DEFAULT":      29,
+		"OP_UNSPECIFIED":     0,
+		"OP_NUMBER":          1,
+		"OP_TEXT":            2,
+		"OP_TRUE":            3,
+		"OP_FALSE":           4,
+		"OP_READ_NUMBER":     5,
+		"OP_READ_TEXT":       6,
+		"OP_READ_BOOLEAN":    7,
+		"OP_READ_IDS":        8,
+		"OP_HAS":             9,
+		"OP_LIST_SIZE":       10,
+		"OP_TEXT_SIZE":       11,
+		"OP_ADD":             12,
+		"OP_SUBTRACT":        13,
+		"OP_MULTIPLY":        14,
+		"OP_DIVIDE":          15,
+		"OP_REMAINDER":       16,
+		"OP_MIN":             17,
+		"OP_MAX":             18,
+		"OP_CEIL":            19,
+		"OP_FLOOR":           20,
+		"OP_TRUNCATE":        21,
+		"OP_EQUAL":           22,
+		"OP_LESS":            23,
+		"OP_GREATER":         24,
+		"OP_NOT":             25,
+		"OP_AND":             26,
+		"OP_OR":              27,
+		"OP_CHOOSE":          28,
+		"OP_DEFAULT":         29,
+		"OP_LOOK_UP_NUMBER":  30,
+		"OP_LOOK_UP_TEXT":    31,
+		"OP_LOOK_UP_BOOLEAN": 32,
+		"OP_IN_TABLE":        33,
+		"OP_IN_TEXT":         34,
+		"OP_SUM":             35,
 	}
 )
 
@@ -149,33 +171,61 @@ const (
 	Place_PLACE_PATH            Place = 4
 	Place_PLACE_REQUEST_BYTES   Place = 5
 	Place_PLACE_RESPONSE_STATUS Place = 6
+	// A header or, if there is none of that name, a trailer.
 	Place_PLACE_RESPONSE_HEADER Place = 7
 	Place_PLACE_RESPONSE_BODY   Place = 8
+	Place_PLACE_CALLER_ACCOUNT  Place = 9
+	Place_PLACE_CALLER_PLAN     Place = 10
+	Place_PLACE_CALLER_LABEL    Place = 11
+	// The element of the innermost OP_SUM, or the event that FieldSetting.withhold judges.
+	Place_PLACE_ELEMENT Place = 12
+	// A body's size once its Content-Encoding is undone.
+	Place_PLACE_REQUEST_DECODED_BYTES  Place = 13
+	Place_PLACE_RESPONSE_DECODED_BYTES Place = 14
+	Place_PLACE_RESPONSE_BYTES         Place = 15
+	// The JSON documents of a response, as a list.
+	Place_PLACE_RESPONSE_EVENTS Place = 16
 )
 
 // Enum value maps for Place.
 var (
 	Place_name = map[int32]string{
-		0: "PLACE_UNSPECIFIED",
-		1: "PLACE_BODY",
-		2: "PLACE_QUERY",
-		3: "PLACE_HEADER",
-		4: "PLACE_PATH",
-		5: "PLACE_REQUEST_BYTES",
-		6: "PLACE_RESPONSE_STATUS",
-		7: "PLACE_RESPONSE_HEADER",
-		8: "PLACE_RESPONSE_BODY",
+		0:  "PLACE_UNSPECIFIED",
+		1:  "PLACE_BODY",
+		2:  "PLACE_QUERY",
+		3:  "PLACE_HEADER",
+		4:  "PLACE_PATH",
+		5:  "PLACE_REQUEST_BYTES",
+		6:  "PLACE_RESPONSE_STATUS",
+		7:  "PLACE_RESPONSE_HEADER",
+		8:  "PLACE_RESPONSE_BODY",
+		9:  "PLACE_CALLER_ACCOUNT",
+		10: "PLACE_CALLER_PLAN",
+		11: "PLACE_CALLER_LABEL",
+		12: "PLACE_ELEMENT",
+		13: "PLACE_REQUEST_DECODED_BYTES",
+		14: "PLACE_RESPONSE_DECODED_BYTES",
+		15: "PLACE_RESPONSE_BYTES",
+		16: "PLACE_RESPONSE_EVENTS",
 	}
 	Place_value = map[string]int32{
-		"PLACE_UNSPECIFIED":     0,
-		"PLACE_BODY":            1,
-		"PLACE_QUERY":           2,
-		"PLACE_HEADER":          3,
-		"PLACE_PATH":            4,
-		"PLACE_REQUEST_BYTES":   5,
-		"PLACE_RESPONSE_STATUS": 6,
-		"PLACE_RESPONSE_HEADER": 7,
-		"PLACE_RESPONSE_BODY":   8,
+		"PLACE_UNSPECIFIED":            0,
+		"PLACE_BODY":                   1,
+		"PLACE_QUERY":                  2,
+		"PLACE_HEADER":                 3,
+		"PLACE_PATH":                   4,
+		"PLACE_REQUEST_BYTES":          5,
+		"PLACE_RESPONSE_STATUS":        6,
+		"PLACE_RESPONSE_HEADER":        7,
+		"PLACE_RESPONSE_BODY":          8,
+		"PLACE_CALLER_ACCOUNT":         9,
+		"PLACE_CALLER_PLAN":            10,
+		"PLACE_CALLER_LABEL":           11,
+		"PLACE_ELEMENT":                12,
+		"PLACE_REQUEST_DECODED_BYTES":  13,
+		"PLACE_RESPONSE_DECODED_BYTES": 14,
+		"PLACE_RESPONSE_BYTES":         15,
+		"PLACE_RESPONSE_EVENTS":        16,
 	}
 )
 
@@ -227,10 +277,12 @@ type Node struct {
 	unknownFields []byte
 	Op            Op      `protobuf:"varint,1,opt,name=op,proto3" json:"op,omitempty"`
 	Operands      []*Node `protobuf:"bytes,2,rep,name=operands,proto3" json:"operands,omitempty"`
-	// The value of OP_TEXT, or of OP_NUMBER in JSON's notation.
+	// The value of OP_TEXT, or of OP_NUMBER in JSON's notation. For a lookup, the column.
 	Literal string `protobuf:"bytes,3,opt,name=literal,proto3" json:"literal,omitempty"`
 	// What a reading operation reads.
 	Input *Input `protobuf:"bytes,4,opt,name=input,proto3" json:"input,omitempty"`
+	// The name of the table that a lookup or OP_IN_TABLE searches.
+	Table string `protobuf:"bytes,5,opt,name=table,proto3" json:"table,omitempty"`
 }
 
 func (x *Node) Reset() {
@@ -267,11 +319,19 @@ func (x *Node) GetInput() *Input {
 	return nil
 }
 
+func (x *Node) GetTable() string {
+	if x != nil {
+		return x.Table
+	}
+	return ""
+}
+
 // Input is a part of a request or of its response.
 type Input struct {
 	unknownFields []byte
 	Place         Place `protobuf:"varint,1,opt,name=place,proto3" json:"place,omitempty"`
-	// The query parameter, the path parameter, or the lower-case header.
+	// The query parameter, the path parameter, the label, or the lower-case header.
+	// For PLACE_ELEMENT, what the expression calls the element.
 	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	// The way from the top of a JSON body to the field.
 	Steps []*Step `protobuf:"bytes,3,rep,name=steps,proto3" json:"steps,omitempty"`
@@ -357,6 +417,105 @@ func (x *Step) GetIndex() uint32 {
 	return 0
 }
 
+// Table maps strings, such as the names of models, to rows of values.
+type Table struct {
+	unknownFields []byte
+	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// A table of single values has one column, whose name is empty. A list of names has none.
+	Columns []string    `protobuf:"bytes,2,rep,name=columns,proto3" json:"columns,omitempty"`
+	Rows    []*TableRow `protobuf:"bytes,3,rep,name=rows,proto3" json:"rows,omitempty"`
+}
+
+func (x *Table) Reset() {
+	*x = Table{}
+}
+
+func (*Table) ProtoMessage() {}
+
+func (x *Table) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Table) GetColumns() []string {
+	if x != nil {
+		return x.Columns
+	}
+	return nil
+}
+
+func (x *Table) GetRows() []*TableRow {
+	if x != nil {
+		return x.Rows
+	}
+	return nil
+}
+
+type TableRow struct {
+	unknownFields []byte
+	Key           string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// The row is for all strings that start with the key. With an empty key it is the default.
+	Prefix bool `protobuf:"varint,2,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	// One for each column: a number in JSON's notation, a string, "true" or "false".
+	Cells []string `protobuf:"bytes,3,rep,name=cells,proto3" json:"cells,omitempty"`
+}
+
+func (x *TableRow) Reset() {
+	*x = TableRow{}
+}
+
+func (*TableRow) ProtoMessage() {}
+
+func (x *TableRow) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *TableRow) GetPrefix() bool {
+	if x != nil {
+		return x.Prefix
+	}
+	return false
+}
+
+func (x *TableRow) GetCells() []string {
+	if x != nil {
+		return x.Cells
+	}
+	return nil
+}
+
+// Variable is a named expression. Programs have it written out, so it is kept only for the audit log.
+type Variable struct {
+	unknownFields []byte
+	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Source        string `protobuf:"bytes,2,opt,name=source,proto3" json:"source,omitempty"`
+}
+
+func (x *Variable) Reset() {
+	*x = Variable{}
+}
+
+func (*Variable) ProtoMessage() {}
+
+func (x *Variable) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Variable) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
 func (m *Program) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
@@ -432,6 +591,11 @@ func (m *Node) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Table) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Table)
+		i--
+		dAtA[i] = 0x2a
 	}
 	if m.Input != nil {
 		size, err := m.Input.MarshalToSizedBufferVT(dAtA[:i])
@@ -579,6 +743,153 @@ func (m *Step) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *Table) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Table) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Table) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Rows) > 0 {
+		for iNdEx := len(m.Rows) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Rows[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x1a
+		}
+	}
+	if len(m.Columns) > 0 {
+		for iNdEx := len(m.Columns) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeString(dAtA, i, m.Columns[iNdEx])
+			i--
+			dAtA[i] = 0x12
+		}
+	}
+	if len(m.Name) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *TableRow) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *TableRow) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *TableRow) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Cells) > 0 {
+		for iNdEx := len(m.Cells) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeString(dAtA, i, m.Cells[iNdEx])
+			i--
+			dAtA[i] = 0x1a
+		}
+	}
+	if m.Prefix {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Prefix)
+		i--
+		dAtA[i] = 0x10
+	}
+	if len(m.Key) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Key)
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Variable) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Variable) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Variable) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Source) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Source)
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Name) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *Program) SizeVT() (n int) {
 	if m == nil {
 		return 0
@@ -610,6 +921,7 @@ func (m *Node) SizeVT() (n int) {
 		l = m.Input.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Table)
 	n += len(m.unknownFields)
 	return n
 }
@@ -641,6 +953,47 @@ func (m *Step) SizeVT() (n int) {
 	_ = l
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Key)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Index)
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Table) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
+	n += protobuf_go_lite.SizeStringSlice(1, m.Columns)
+	for _, e := range m.Rows {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *TableRow) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Key)
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.Prefix)
+	n += protobuf_go_lite.SizeStringSlice(1, m.Cells)
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Variable) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Source)
 	n += len(m.unknownFields)
 	return n
 }
@@ -781,6 +1134,16 @@ func (m *Node) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Table", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Table = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -948,6 +1311,215 @@ func (m *Step) UnmarshalVT(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Table) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Table: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Table: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Name", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Name = v
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Columns", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Columns = append(m.Columns, v)
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Rows", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Rows = append(m.Rows, &TableRow{})
+			if err := m.Rows[len(m.Rows)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *TableRow) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: TableRow: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: TableRow: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Key", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Key = v
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Prefix", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Prefix = bool(v)
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Cells", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Cells = append(m.Cells, v)
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Variable) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Variable: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Variable: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Name", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Name = v
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Source", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Source = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])

@@ -102,6 +102,9 @@ const (
 	Cause_CAUSE_BAD_REQUEST     Cause = 6
 	Cause_CAUSE_NOT_FOUND       Cause = 7
 	Cause_CAUSE_UNAVAILABLE     Cause = 8
+	// Only the reservations of running requests are in the way. A rule for CAUSE_EXCEEDED
+	// applies too, but for its message and headers. It needs format 2.
+	Cause_CAUSE_RESERVED Cause = 9
 )
 
 // Enum value maps for Cause.
@@ -116,6 +119,7 @@ var (
 		6: "CAUSE_BAD_REQUEST",
 		7: "CAUSE_NOT_FOUND",
 		8: "CAUSE_UNAVAILABLE",
+		9: "CAUSE_RESERVED",
 	}
 	Cause_value = map[string]int32{
 		"CAUSE_UNSPECIFIED":     0,
@@ -127,6 +131,7 @@ var (
 		"CAUSE_BAD_REQUEST":     6,
 		"CAUSE_NOT_FOUND":       7,
 		"CAUSE_UNAVAILABLE":     8,
+		"CAUSE_RESERVED":        9,
 	}
 )
 
@@ -181,6 +186,8 @@ const (
 	// Members of the RateLimit-Policy and RateLimit lists of IETF draft 10.
 	Fact_FACT_IETF10_POLICY Fact = 50
 	Fact_FACT_IETF10_STATE  Fact = 51
+	// What the limit charged this request, once that is final. It needs format 2.
+	Fact_FACT_CHARGED Fact = 52
 )
 
 // Enum value maps for Fact.
@@ -214,6 +221,7 @@ var (
 		49: "FACT_RESET",
 		50: "FACT_IETF10_POLICY",
 		51: "FACT_IETF10_STATE",
+		52: "FACT_CHARGED",
 	}
 	Fact_value = map[string]int32{
 		"FACT_UNSPECIFIED":   0,
@@ -244,6 +252,7 @@ var (
 		"FACT_RESET":         49,
 		"FACT_IETF10_POLICY": 50,
 		"FACT_IETF10_STATE":  51,
+		"FACT_CHARGED":       52,
 	}
 )
 
@@ -365,6 +374,43 @@ func (x *Responses) GetUsage() *Template {
 	return nil
 }
 
+// RouteResponses is what one route says differently from the rest of the policy.
+type RouteResponses struct {
+	unknownFields []byte
+	// If true, header_sets replaces the policy's.
+	OwnHeaders bool         `protobuf:"varint,1,opt,name=own_headers,json=ownHeaders,proto3" json:"ownHeaders,omitempty"`
+	HeaderSets []*HeaderSet `protobuf:"bytes,2,rep,name=header_sets,json=headerSets,proto3" json:"headerSets,omitempty"`
+	// These apply after the policy's.
+	Refusals []*RefusalRule `protobuf:"bytes,3,rep,name=refusals,proto3" json:"refusals,omitempty"`
+}
+
+func (x *RouteResponses) Reset() {
+	*x = RouteResponses{}
+}
+
+func (*RouteResponses) ProtoMessage() {}
+
+func (x *RouteResponses) GetOwnHeaders() bool {
+	if x != nil {
+		return x.OwnHeaders
+	}
+	return false
+}
+
+func (x *RouteResponses) GetHeaderSets() []*HeaderSet {
+	if x != nil {
+		return x.HeaderSets
+	}
+	return nil
+}
+
+func (x *RouteResponses) GetRefusals() []*RefusalRule {
+	if x != nil {
+		return x.Refusals
+	}
+	return nil
+}
+
 // HeaderSet is a few headers that speak of the same limits.
 type HeaderSet struct {
 	unknownFields []byte
@@ -413,7 +459,8 @@ func (x *HeaderSet) GetHeaders() []*HeaderTemplate {
 type HeaderTemplate struct {
 	unknownFields []byte
 	// Lower case.
-	Name  string    `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// In a RefusalRule, an absent value removes the header.
 	Value *Template `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
 }
 
@@ -450,6 +497,8 @@ type RefusalRule struct {
 	// JSON.
 	Body        *Template `protobuf:"bytes,6,opt,name=body,proto3" json:"body,omitempty"`
 	ContentType string    `protobuf:"bytes,7,opt,name=content_type,json=contentType,proto3" json:"contentType,omitempty"`
+	// Each replaces any other header of its name. They need format 2.
+	Headers []*HeaderTemplate `protobuf:"bytes,8,rep,name=headers,proto3" json:"headers,omitempty"`
 }
 
 func (x *RefusalRule) Reset() {
@@ -505,6 +554,13 @@ func (x *RefusalRule) GetContentType() string {
 		return x.ContentType
 	}
 	return ""
+}
+
+func (x *RefusalRule) GetHeaders() []*HeaderTemplate {
+	if x != nil {
+		return x.Headers
+	}
+	return nil
 }
 
 // Template is text, or JSON already laid out, with gaps for facts.
@@ -660,6 +716,67 @@ func (m *Responses) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *RouteResponses) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *RouteResponses) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *RouteResponses) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Refusals) > 0 {
+		for iNdEx := len(m.Refusals) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Refusals[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x1a
+		}
+	}
+	if len(m.HeaderSets) > 0 {
+		for iNdEx := len(m.HeaderSets) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.HeaderSets[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x12
+		}
+	}
+	if m.OwnHeaders {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.OwnHeaders)
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *HeaderSet) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
@@ -794,6 +911,18 @@ func (m *RefusalRule) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Headers) > 0 {
+		for iNdEx := len(m.Headers) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Headers[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x42
+		}
 	}
 	if len(m.ContentType) > 0 {
 		i = protobuf_go_lite.EncodeString(dAtA, i, m.ContentType)
@@ -972,6 +1101,25 @@ func (m *Responses) SizeVT() (n int) {
 	return n
 }
 
+func (m *RouteResponses) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.OwnHeaders)
+	for _, e := range m.HeaderSets {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	for _, e := range m.Refusals {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
 func (m *HeaderSet) SizeVT() (n int) {
 	if m == nil {
 		return 0
@@ -1023,6 +1171,10 @@ func (m *RefusalRule) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.ContentType)
+	for _, e := range m.Headers {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1126,6 +1278,84 @@ func (m *Responses) UnmarshalVT(dAtA []byte) error {
 				m.Usage = &Template{}
 			}
 			if err := m.Usage.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *RouteResponses) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: RouteResponses: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: RouteResponses: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OwnHeaders", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.OwnHeaders = bool(v)
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field HeaderSets", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.HeaderSets = append(m.HeaderSets, &HeaderSet{})
+			if err := m.HeaderSets[len(m.HeaderSets)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Refusals", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Refusals = append(m.Refusals, &RefusalRule{})
+			if err := m.Refusals[len(m.Refusals)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex
@@ -1423,6 +1653,19 @@ func (m *RefusalRule) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.ContentType = v
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Headers", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Headers = append(m.Headers, &HeaderTemplate{})
+			if err := m.Headers[len(m.Headers)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
