@@ -2,15 +2,18 @@
 package grpcweb
 
 import (
+	"bytes"
+	"compress/gzip"
 	"encoding/base64"
 	"encoding/binary"
+	"io"
 	"strings"
 )
 
 const (
 	// A frame starts with a byte of flags, and four bytes of length.
-	prefixBytes  = 5
-	trailersFlag = 0x80
+	prefixBytes                  = 5
+	trailersFlag, compressedFlag = 0x80, 0x01
 	// maxTrailerBytes bounds what is kept of the trailers.
 	maxTrailerBytes = 16 << 10
 )
@@ -79,12 +82,20 @@ func (r *Reader) inTrailers() bool { return r.prefix[0]&trailersFlag != 0 }
 // HasMessage reports whether a whole message has passed.
 func (r *Reader) HasMessage() bool { return r.messages > 0 }
 
-// Trailers gives the trailers, with lower-case names, once they are whole.
+// Trailers gives the trailers, with lower-case names, once they are whole. Of compressed ones, it reads only gzip.
 func (r *Reader) Trailers() (trailers [][2]string, whole bool) {
 	if !r.ended {
 		return nil, false
 	}
-	for line := range strings.Lines(string(r.trailers)) {
+	text := r.trailers
+	if r.prefix[0]&compressedFlag != 0 {
+		plain, err := gzip.NewReader(bytes.NewReader(text))
+		if err != nil {
+			return nil, false
+		}
+		text, _ = io.ReadAll(io.LimitReader(plain, maxTrailerBytes)) // What was read before a fault counts.
+	}
+	for line := range strings.Lines(string(text)) {
 		if name, value, found := strings.Cut(line, ":"); found {
 			trailers = append(trailers, [2]string{strings.ToLower(strings.TrimSpace(name)), strings.TrimSpace(value)})
 		}
