@@ -68,9 +68,10 @@ func (t *trial) abuse(victim *thread, count int, s script) {
 // releaseInBulk names more holds than fit in any message, while the upstream is slow.
 func (t *trial) releaseInBulk(victim *thread) {
 	t.counts["bulk releases"]++
-	for range 40 {
+	for call := range 41 {
 		first := len(t.abuser.requests) * (holdsInRequest + 1)
-		ids := make([]string, holdsInRequest+1)
+		// The last call names one too many.
+		ids := make([]string, holdsInRequest+call/40)
 		for i := range ids {
 			ids[i] = fmt.Sprintf("%0*d", holdIDBytes, first+i)
 		}
@@ -124,6 +125,10 @@ func (t *trial) auditAbuser() {
 	var calls, releases bounds
 	for _, r := range t.abuser.requests {
 		switch sure := r.thread.proxy.alive(); {
+		case strings.Count(r.body, ",") == holdsInRequest:
+			if r.served {
+				t.fail("isolated: the abuser's %v named too many holds, and was served", r)
+			}
 		case !r.served && r.decided() && r.gotStatus != http.StatusServiceUnavailable:
 			t.fail("isolated: the abuser's %v got %d %s", r, r.gotStatus, r.gotBody)
 		case r.served && r.target != releaseMany:

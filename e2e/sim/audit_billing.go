@@ -45,11 +45,11 @@ func (t *trial) auditReadings(served []*visit) {
 func (t *trial) auditRates(served []*visit) {
 	for _, a := range t.accounts {
 		for _, k := range append([]*key{nil}, a.keys...) {
-			for _, l := range []*limit{burst, recent} {
+			for _, l := range []*limit{burst, paced, recent} {
 				use, most := line{a.id, k.number(), l}, amount.Amount(0)
 				for _, v := range served {
 					if v.countsOn(use) {
-						most += v.prices[l]
+						most += v.charged(l)
 					}
 				}
 				if t.spent[use] > most {

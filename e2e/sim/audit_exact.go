@@ -17,6 +17,8 @@ func (t *trial) auditCaps(v *visit, earlier []*visit) {
 			// Exception: under `on_outage: allow` a proxy that is cut off may pass a cap.
 		case l.kind == edgev1.Kind_KIND_QUOTA || l.kind == edgev1.Kind_KIND_GAUGE:
 			t.auditTotal(v, l, earlier)
+		case l.afterwards:
+			t.auditDebt(v, l, earlier)
 		default:
 			t.auditRate(v, l, earlier)
 		}
@@ -90,7 +92,7 @@ func (t *trial) auditSpent(v *visit, l *limit, served []*visit) {
 			if !shareCounter(x, v, bound) || !overlap(x.periods[l], v.periods[l]) || x.decidingAt > v.decidedAt {
 				continue
 			}
-			reserved := x.settledAt(l) >= v.decidingAt || x.stranded() && !x.answered && v.decidingAt < x.endedAt+t.length+strandedTimeout
+			reserved := x.settledAt(l) >= v.decidingAt || x.stranded() && (!x.answered || x.route == abandoned) && v.decidingAt < x.endedAt+t.length+strandedTimeout
 			if level += x.charged(l); reserved {
 				level += max(x.prices[l]-x.charged(l), 0)
 			}

@@ -114,6 +114,11 @@ func (v *visit) anyTerms(l *limit, holds func([]ceiling) bool) bool {
 func (v *visit) charged(l *limit) amount.Amount {
 	price := v.prices[l]
 	switch {
+	case price > 0 && v.route == abandoned && !v.completed && (v.succeeded() || !v.answered):
+		if v.orphaned {
+			return 0 // The end of its response died with the VM.
+		}
+		return leavingCost
 	case price == 0, l.onSuccess && !v.succeeded():
 		return 0
 	case !l.afterwards:
@@ -129,6 +134,9 @@ func (v *visit) charged(l *limit) amount.Amount {
 }
 
 func (v *visit) settledAt(l *limit) time.Duration {
+	if v.route == abandoned && v.succeeded() {
+		return v.endedAt
+	}
 	if l.onSuccess || l.afterwards {
 		return min(v.answeredAt, v.endedAt)
 	}

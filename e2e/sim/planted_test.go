@@ -11,6 +11,7 @@ import (
 	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 // These tests show that the audit can fail. Each plants a bug by rewriting messages, or sending its own.
@@ -93,6 +94,14 @@ func TestCatchesAPlantedOverGrant(t *testing.T) {
 			}))
 		})
 	}
+}
+
+func TestCatchesPlantedForgivenDebt(t *testing.T) {
+	catches(t, "exact: paced", rewriting(func(report *edgev1.Report) {
+		if report.Limit == terms.ID(paced.name) {
+			report.Spent = min(report.Spent, int64(amount.One))
+		}
+	}, sameLease))
 }
 
 func TestCatchesAPlantedEarlyRefusal(t *testing.T) {

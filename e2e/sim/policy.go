@@ -35,13 +35,14 @@ var (
 	pings   = &limit{name: "pings", kind: edgev1.Kind_KIND_QUOTA}
 	seats   = &limit{name: "seats", kind: edgev1.Kind_KIND_GAUGE, most: 6, onSuccess: true}
 	burst   = &limit{name: "burst", kind: edgev1.Kind_KIND_BUCKET, most: 12, span: 2 * time.Second}
+	paced   = &limit{name: "paced", kind: edgev1.Kind_KIND_BUCKET, most: 10, span: 4 * time.Second, afterwards: true, onSuccess: true}
 	recent  = &limit{name: "recent", kind: edgev1.Kind_KIND_WINDOW, most: 12, span: 2 * time.Second, perKey: true}
 	streams = &limit{name: "streams", kind: edgev1.Kind_KIND_IN_FLIGHT, most: 8}
 	nearby  = &limit{name: "nearby", kind: edgev1.Kind_KIND_WINDOW, most: 6, span: time.Second, local: true}
 	sockets = &limit{name: "sockets", kind: edgev1.Kind_KIND_IN_FLIGHT, most: 4, local: true}
 	knocks  = &limit{name: "knocks", kind: edgev1.Kind_KIND_BUCKET, span: time.Second, local: true, perIP: true}
 
-	limits = []*limit{units, credits, tokens, pings, seats, burst, recent, streams, nearby, sockets, knocks}
+	limits = []*limit{units, credits, tokens, pings, seats, burst, paced, recent, streams, nearby, sockets, knocks}
 	// billedLimits can have a soft cap, and always count per account.
 	billedLimits = []*limit{units, tokens}
 )
@@ -51,6 +52,8 @@ const (
 	vastMax   = 1_000_000 * amount.One
 	// fallbackCost is charged to tokens when the response does not say.
 	fallbackCost = 3 * amount.One
+	// leavingCost is charged to credits on the route `abandoned`, if the client leaves before the end.
+	leavingCost = amount.One / 2
 )
 
 func limitOf(id uint64) *limit {
@@ -79,6 +82,8 @@ type prices map[*limit]amount.Amount
 // The routes that are more than a price.
 const takeSeat, leaveSeat, ping, dear = "POST /seats/:id", "DELETE /seats/:id", "GET /ping", "GET /dear"
 
+const abandoned = "GET /abandoned"
+
 var routes = []struct {
 	name   string
 	prices prices
@@ -89,6 +94,8 @@ var routes = []struct {
 	{"GET /paid", prices{credits: 2 * amount.One}},
 	{"GET /both", prices{credits: amount.One, units: amount.One}},
 	{"GET /chat", prices{tokens: 2 * amount.One, streams: amount.One}},
+	{"GET /paced", prices{paced: 2 * amount.One, tokens: 2 * amount.One}},
+	{abandoned, prices{credits: 2 * amount.One}},
 	{"GET /burst", prices{burst: amount.One, units: amount.One}},
 	{"GET /recent", prices{recent: amount.One, burst: amount.One, credits: amount.One}},
 	{"GET /stream", prices{streams: amount.One}},
@@ -184,7 +191,7 @@ limits:
 			}
 		}
 	}
-	fmt.Fprintf(&text, "routes:\n  default: denied\n  %s: {release: {seats: body.ids}}\n", releaseMany)
+	fmt.Fprintf(&text, "routes:\n  all: {dimensions: {model: query.model}}\n  default: denied\n  %s: {release: {seats: body.ids}}\n", releaseMany)
 	for _, r := range routes {
 		fmt.Fprintf(&text, "  %s: {%s}\n", r.name, e.routeYAML(r.name))
 	}
@@ -243,6 +250,8 @@ func (e *edition) routeYAML(route string) string {
 		case !charged:
 		case l.afterwards:
 			charges = append(charges, fmt.Sprintf(`%s: {reserve: %v, cost: 'response.headers["x-cost"]', fallback: %v}`, l.name, price, fallbackCost))
+		case route == abandoned:
+			charges = append(charges, fmt.Sprintf("%s: {cost: %v, client_left: %v}", l.name, price, leavingCost))
 		case l == seats:
 			charges = append(charges, "seats: {hold: path.id}")
 		default:

@@ -43,7 +43,7 @@ type request struct {
 	// answeredAt is when the filter had seen the upstream's headers, and endingAt when it began to see the end.
 	answeredAt, endingAt, endedAt time.Duration
 
-	parked, served, answered bool
+	parked, served, answered, completed bool
 	// orphaned is true if its VM died first.
 	orphaned bool
 	decision string
@@ -147,7 +147,7 @@ func (r *request) upstreamAnswers() {
 }
 
 func (r *request) finish() {
-	r.endingAt = r.thread.proxy.w.now
+	r.endingAt, r.completed = r.thread.proxy.w.now, true
 	r.filter.ResponseBody(0, true)
 	r.close()
 }

@@ -30,6 +30,7 @@ var exercised = []string{
 	"grants", "refunds", "moved anchors", "scheduled changes", "adjustments",
 	"charges known exactly", "charges that outlasted a change", "periods with two prices",
 	"bulk releases", "floods of calls", "floods of invented keys", "refused_batches", "calls without a key", "refusals by local slots",
+	"admissions after a cost above its reservation", "estimated",
 }
 
 func TestSeeds(t *testing.T) {

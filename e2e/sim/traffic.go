@@ -14,6 +14,7 @@ type visit struct {
 	account *account
 	key     *key // Nil for a caller whom the trusted header names.
 	route   string
+	model   string
 	// seat is the visit whose hold this one releases, and unseatedAt when this one's hold could first have ended.
 	seat       *visit
 	unseatedAt time.Duration
@@ -21,6 +22,9 @@ type visit struct {
 	// Filled in for the audit.
 	facts
 }
+
+// models are the values of the policy's one dimension, which a request may leave out.
+var models = []string{"", "small", "large"}
 
 func (t *trial) scheduleTraffic() {
 	t.keyless = pick(t.world, 0, 0, 0.3)
@@ -107,6 +111,9 @@ func (t *trial) visit(p *proxy, a *account, k *key, route string, s script) {
 	} else {
 		s.subject = a.id
 		t.counts["calls without a key"]++
+	}
+	if v.model = pick(t.world, models...); v.model != "" {
+		s.target += "?model=" + v.model
 	}
 	v.request = thread.send(s)
 	if t.visits = append(t.visits, v); v.route == takeSeat {

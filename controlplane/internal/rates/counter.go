@@ -76,7 +76,7 @@ func (c *counter) exchange(r *Request) Result {
 	if least := r.Demand.Least; r.capped() && l.held < least && least <= c.shape.capacity {
 		c.explain(&result, least)
 	}
-	if r.CarriesDebt && r.capped() && c.lent > l.held && used.Plus(c.lent) > c.shape.capacity {
+	if r.CarriesDebt && r.capped() && c.lent > 0 && used.Plus(c.lent) > c.shape.capacity {
 		c.recall(&result)
 	}
 	return result

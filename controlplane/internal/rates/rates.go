@@ -49,7 +49,7 @@ type Request struct {
 	Max, Capacity amount.Amount
 	Span          time.Duration
 	// CarriesDebt lets a report take a bucket below empty, as a window's always can.
-	// Other proxies are then recalled, since their leases are no longer backed.
+	// The leases that are out are then recalled, since nothing backs them.
 	CarriesDebt bool
 
 	Proxy string

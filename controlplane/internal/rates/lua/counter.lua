@@ -82,7 +82,7 @@ local function finish(lease)
   local others, target = counter.lent - lease.held, counter.capacity - request.least
   local unmet = capped and not lease.open and lease.held < request.least and target >= 0
   local recalling = unmet and others > 0 and tally.used() <= target
-  local unbacked = request.carries_debt and capped and others > 0 and free() < 0
+  local unbacked = request.carries_debt and capped and counter.lent > 0 and free() < 0
   local recall = (recalling or unbacked) and now_us >= counter.next_recall_us
   if recall then counter.next_recall_us = now_us + RECALL_INTERVAL_US end
   save()
