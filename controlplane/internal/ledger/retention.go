@@ -8,25 +8,30 @@ import (
 	"github.com/allotproxy/allot/internal/owner"
 )
 
-// rollUp folds old hours into their days, and drops old days and ended standings.
+// rollUp folds old hours into their days, and drops old days, their combinations and ended standings.
 func (t *txn) rollUp(accounts []string) {
+	const selectRows = "SELECT hour, limit_id, start_us, key_id, route_id, used, internal, requests, shadow_refusals FROM history"
 	const old = " WHERE account = $1 AND (hour < $2 OR hour % 24 <> 0) AND hour < $3"
 	firstDay, firstHour := (t.nowUS-keepDaysUS)/dayUS*24, (t.nowUS-keepHoursUS)/dayUS*24
 	ranges, ended := make([]store.Args, len(accounts)), make([]store.Args, len(accounts))
 	for i, account := range accounts {
 		ranges[i], ended[i] = store.Args{account, firstDay, firstHour}, store.Args{account, t.nowUS}
 	}
-	var folded []store.Args
-	t.tx.QueryMany(selectHistory+old, ranges, func(i int, row store.Row) {
-		id, totals := scanHistory(accounts[i], row)
+	var folded, dropped []store.Args
+	t.tx.QueryMany(selectRows+old, ranges, func(i int, row store.Row) {
+		id, totals := historyID{account: accounts[i]}, Totals{}
+		row.Scan(&id.hour, &id.limit, &id.startUS, &id.key, &id.route, &totals.Used, &totals.Internal, &totals.Requests, &totals.ShadowRefusals)
 		if id.hour -= id.hour % 24; id.hour >= firstDay {
 			t.record(id, totals)
+		} else if isCombinationID(id.route) && (len(dropped) == 0 || dropped[len(dropped)-1][0] != accounts[i]) {
+			dropped = append(dropped, store.Args{accounts[i], firstDay / 24})
 		}
 		if len(folded) == 0 || folded[len(folded)-1][0] != accounts[i] {
 			folded = append(folded, ranges[i])
 		}
 	})
 	t.tx.ExecMany("DELETE FROM history"+old, folded)
+	t.tx.ExecMany("DELETE FROM combinations WHERE account = $1 AND day < $2", dropped)
 	t.tx.ExecMany("DELETE FROM standings WHERE account = $1 AND end_us <= $2", ended)
 }
 

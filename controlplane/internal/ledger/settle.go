@@ -180,7 +180,7 @@ func (t *txn) post(batch *batch, r *report) (sum amount.Amount) {
 		if tally.Posting != edgev1.Posting_POSTING_KEY && totals != (Totals{}) {
 			total.add(totals)
 			total.attribute(owner.Account, at.versions, totals.figures())
-			t.record(historyID{batch.Account, at.hour, r.Limit, at.period.StartUS, by.Key(), tally.Route}, totals)
+			t.recordBy(historyID{batch.Account, at.hour, r.Limit, at.period.StartUS, by.Key(), tally.Route}, dimensionsOf(tally.Dimensions), totals)
 		}
 	}
 	return sum

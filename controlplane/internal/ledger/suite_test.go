@@ -56,6 +56,14 @@ var behaviours = []func(*world){
 	historyIsGrouped,
 	lateUsageReopensABilledPeriod,
 
+	historyIsGroupedByDimensions,
+	inventedValuesAreBoundedEachDay,
+	racingProxiesShareTheBound,
+	badDimensionsLoseNoUsage,
+	aSplitTransactionFilesDimensionsOnce,
+	dimensionsAreRolledUpAndPruned,
+	usageWithoutDimensionsTouchesNeitherTable,
+
 	aWatchStartsAtTheHeadAndNoticesGaps,
 	racingChangesAllArriveInOrder,
 	aSilentProxyLosesItsLeases,

@@ -33,6 +33,8 @@ type txn struct {
 	history  orderedMap[historyID, Totals]
 	alerts   []store.Args
 	changes  []*edgev1.Change
+	// dimensioned joins history when the txn is saved.
+	dimensioned orderedMap[dimensionedID, Totals]
 }
 
 func (l *Ledger) begin(tx *store.Tx) *txn {
@@ -225,6 +227,7 @@ func (t *txn) save() {
 	t.saveUnread()
 	t.saveHolds()
 	t.saveStandings()
+	t.saveCombinations()
 	t.saveHistory()
 }
 

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"slices"
 	"time"
@@ -25,6 +26,8 @@ type Use struct {
 	// Key is nil for a caller without one. PerKey says that the quota counts on it.
 	Key    *adminv1.Key
 	PerKey bool
+	// Dimensions are the values that the request had, by name.
+	Dimensions map[string]string
 }
 
 // Create adds an account.
@@ -64,6 +67,10 @@ func (p *Plane) AdmitIn(start time.Time, use Use) *edgev1.Batch {
 			Amount: int64(Must(amount.Parse(use.Amount))), Requests: 1, Internal: use.Key.GetInternal(),
 		}},
 	}}}
+	tally := batch.Reports[0].Tallies[0]
+	for _, name := range slices.Sorted(maps.Keys(use.Dimensions)) {
+		tally.Dimensions = append(tally.Dimensions, &edgev1.Label{Name: name, Value: use.Dimensions[name]})
+	}
 	if use.PerKey {
 		batch.Key = key
 	}
