@@ -2,6 +2,7 @@ package admin
 
 import (
 	"context"
+	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/billing"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
@@ -54,9 +55,11 @@ func (s *service) GetUsageHistory(ctx context.Context, request *adminv1.GetUsage
 		if part := parts[name]; part != nil {
 			*part = true
 		} else {
-			p.fault("usage cannot be split by %.40q, only by key, route, hour or day", name)
+			query.ByDimensions = append(query.ByDimensions, name)
 		}
 	}
+	slices.Sort(query.ByDimensions)
+	query.ByDimensions = slices.Compact(query.ByDimensions)
 	if request.Until != nil && query.UntilUS <= query.SinceUS {
 		p.fault("until is not after since")
 	}
@@ -64,10 +67,16 @@ func (s *service) GetUsageHistory(ctx context.Context, request *adminv1.GetUsage
 		return nil, err
 	}
 	rows, err := s.Ledger.History(ctx, query)
-	return &adminv1.GetUsageHistoryResponse{Rows: each(rows, usageRow)}, err
+	return &adminv1.GetUsageHistoryResponse{Rows: each(rows, func(row ledger.HistoryRow) *adminv1.UsageRow {
+		return usageRow(row, query.ByDimensions)
+	})}, err
 }
 
-func usageRow(row ledger.HistoryRow) *adminv1.UsageRow {
+func usageRow(row ledger.HistoryRow, dimensions []string) *adminv1.UsageRow {
+	values := make(map[string]string, len(dimensions))
+	for _, name := range dimensions {
+		values[name] = row.Dimensions.Value(name)
+	}
 	return &adminv1.UsageRow{
 		Limit:          row.Limit,
 		Start:          optionalTimestamp(row.StartUS),
@@ -76,5 +85,6 @@ func usageRow(row ledger.HistoryRow) *adminv1.UsageRow {
 		Used:           row.Used.String(),
 		Requests:       row.Requests,
 		ShadowRefusals: row.ShadowRefusals,
+		Dimensions:     values,
 	}
 }

@@ -72,8 +72,12 @@ func (a *app) printTable(rows table) error {
 	return out.Flush()
 }
 
+func messageJSON(message proto.Message) ([]byte, error) {
+	return protojson.MarshalOptions{EmitUnpopulated: true}.Marshal(message)
+}
+
 func (a *app) printMessage(message proto.Message) error {
-	encoded, err := protojson.MarshalOptions{EmitUnpopulated: true}.Marshal(message)
+	encoded, err := messageJSON(message)
 	if err != nil {
 		return err
 	}

@@ -341,7 +341,8 @@ type GetUsageHistoryRequest struct {
 	// Keeps the hours from the one that holds `since`, up to `until`. Either may be absent.
 	Since *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=since,proto3" json:"since,omitempty"`
 	Until *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=until,proto3" json:"until,omitempty"`
-	// Any of "key", "route", and "hour" or "day". Usage is summed over those left out.
+	// Any of "key", "route", "hour" or "day", and the names of dimensions in the policy
+	// or in the account's history. Usage is summed over those left out.
 	By []string `protobuf:"bytes,5,rep,name=by,proto3" json:"by,omitempty"`
 	// Keeps one key.
 	KeyId         string `protobuf:"bytes,6,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
@@ -476,8 +477,10 @@ type UsageRow struct {
 	Used           string                 `protobuf:"bytes,5,opt,name=used,proto3" json:"used,omitempty"`
 	Requests       int64                  `protobuf:"varint,6,opt,name=requests,proto3" json:"requests,omitempty"`
 	ShadowRefusals int64                  `protobuf:"varint,7,opt,name=shadow_refusals,json=shadowRefusals,proto3" json:"shadow_refusals,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The value of each dimension in `by`, which is empty for usage without that dimension.
+	Dimensions    map[string]string `protobuf:"bytes,8,rep,name=dimensions,proto3" json:"dimensions,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *UsageRow) Reset() {
@@ -559,6 +562,13 @@ func (x *UsageRow) GetShadowRefusals() int64 {
 	return 0
 }
 
+func (x *UsageRow) GetDimensions() map[string]string {
+	if x != nil {
+		return x.Dimensions
+	}
+	return nil
+}
+
 var File_allot_admin_v1_usage_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_usage_proto_rawDesc = "" +
@@ -600,7 +610,7 @@ const file_allot_admin_v1_usage_proto_rawDesc = "" +
 	"\x02by\x18\x05 \x03(\tR\x02by\x12\x15\n" +
 	"\x06key_id\x18\x06 \x01(\tR\x05keyId\"G\n" +
 	"\x17GetUsageHistoryResponse\x12,\n" +
-	"\x04rows\x18\x01 \x03(\v2\x18.allot.admin.v1.UsageRowR\x04rows\"\xd8\x01\n" +
+	"\x04rows\x18\x01 \x03(\v2\x18.allot.admin.v1.UsageRowR\x04rows\"\xe1\x02\n" +
 	"\bUsageRow\x12\x14\n" +
 	"\x05limit\x18\x01 \x01(\tR\x05limit\x120\n" +
 	"\x05start\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12\x15\n" +
@@ -608,7 +618,13 @@ const file_allot_admin_v1_usage_proto_rawDesc = "" +
 	"\x05route\x18\x04 \x01(\tR\x05route\x12\x12\n" +
 	"\x04used\x18\x05 \x01(\tR\x04used\x12\x1a\n" +
 	"\brequests\x18\x06 \x01(\x03R\brequests\x12'\n" +
-	"\x0fshadow_refusals\x18\a \x01(\x03R\x0eshadowRefusalsB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
+	"\x0fshadow_refusals\x18\a \x01(\x03R\x0eshadowRefusals\x12H\n" +
+	"\n" +
+	"dimensions\x18\b \x03(\v2(.allot.admin.v1.UsageRow.DimensionsEntryR\n" +
+	"dimensions\x1a=\n" +
+	"\x0fDimensionsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
 
 var (
 	file_allot_admin_v1_usage_proto_rawDescOnce sync.Once
@@ -622,7 +638,7 @@ func file_allot_admin_v1_usage_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_usage_proto_rawDescData
 }
 
-var file_allot_admin_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_allot_admin_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_allot_admin_v1_usage_proto_goTypes = []any{
 	(*Counter)(nil),                 // 0: allot.admin.v1.Counter
 	(*GetUsageRequest)(nil),         // 1: allot.admin.v1.GetUsageRequest
@@ -630,24 +646,26 @@ var file_allot_admin_v1_usage_proto_goTypes = []any{
 	(*GetUsageHistoryRequest)(nil),  // 3: allot.admin.v1.GetUsageHistoryRequest
 	(*GetUsageHistoryResponse)(nil), // 4: allot.admin.v1.GetUsageHistoryResponse
 	(*UsageRow)(nil),                // 5: allot.admin.v1.UsageRow
-	(*timestamppb.Timestamp)(nil),   // 6: google.protobuf.Timestamp
-	(*Money)(nil),                   // 7: allot.admin.v1.Money
+	nil,                             // 6: allot.admin.v1.UsageRow.DimensionsEntry
+	(*timestamppb.Timestamp)(nil),   // 7: google.protobuf.Timestamp
+	(*Money)(nil),                   // 8: allot.admin.v1.Money
 }
 var file_allot_admin_v1_usage_proto_depIdxs = []int32{
-	6, // 0: allot.admin.v1.Counter.period_start:type_name -> google.protobuf.Timestamp
-	6, // 1: allot.admin.v1.Counter.resets_at:type_name -> google.protobuf.Timestamp
-	7, // 2: allot.admin.v1.Counter.owed:type_name -> allot.admin.v1.Money
-	0, // 3: allot.admin.v1.GetUsageResponse.limits:type_name -> allot.admin.v1.Counter
-	7, // 4: allot.admin.v1.GetUsageResponse.owed:type_name -> allot.admin.v1.Money
-	6, // 5: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
-	6, // 6: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
-	5, // 7: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
-	6, // 8: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	7,  // 0: allot.admin.v1.Counter.period_start:type_name -> google.protobuf.Timestamp
+	7,  // 1: allot.admin.v1.Counter.resets_at:type_name -> google.protobuf.Timestamp
+	8,  // 2: allot.admin.v1.Counter.owed:type_name -> allot.admin.v1.Money
+	0,  // 3: allot.admin.v1.GetUsageResponse.limits:type_name -> allot.admin.v1.Counter
+	8,  // 4: allot.admin.v1.GetUsageResponse.owed:type_name -> allot.admin.v1.Money
+	7,  // 5: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
+	7,  // 6: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
+	5,  // 7: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
+	7,  // 8: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
+	6,  // 9: allot.admin.v1.UsageRow.dimensions:type_name -> allot.admin.v1.UsageRow.DimensionsEntry
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_usage_proto_init() }
@@ -662,7 +680,7 @@ func file_allot_admin_v1_usage_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_usage_proto_rawDesc), len(file_allot_admin_v1_usage_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
