@@ -16,11 +16,13 @@ func Size(wanted int32) int { return ledger.PageSize(int(wanted)) }
 type Place struct {
 	Text    string   `json:"t"`
 	Numbers [5]int64 `json:"n"`
+	// Columns are those that an export's first page chose, where they can vary.
+	Columns []string `json:"c,omitempty"`
 }
 
 // Token gives the place as a page token.
 func (p *Place) Token() string {
-	encoded, _ := json.Marshal(p) // A string and numbers cannot fail.
+	encoded, _ := json.Marshal(p) // Strings and numbers cannot fail.
 	return base64.RawURLEncoding.EncodeToString(encoded)
 }
 

@@ -56,7 +56,7 @@ type BillingServiceClient interface {
 	ListStatements(context.Context, *v1.ListStatementsRequest) (*v1.ListStatementsResponse, error)
 	// ExportStatements writes final statements, oldest first.
 	ExportStatements(context.Context, *v1.ExportStatementsRequest) (*v1.ExportStatementsResponse, error)
-	// ExportUsage writes metered usage by account, hour, limit, key and route.
+	// ExportUsage writes metered usage by account, hour, limit, key, route and dimensions.
 	ExportUsage(context.Context, *v1.ExportUsageRequest) (*v1.ExportUsageResponse, error)
 	// ListDeliveries reads the webhooks of the last 30 days, newest first.
 	ListDeliveries(context.Context, *v1.ListDeliveriesRequest) (*v1.ListDeliveriesResponse, error)
@@ -168,7 +168,7 @@ type BillingServiceHandler interface {
 	ListStatements(context.Context, *v1.ListStatementsRequest) (*v1.ListStatementsResponse, error)
 	// ExportStatements writes final statements, oldest first.
 	ExportStatements(context.Context, *v1.ExportStatementsRequest) (*v1.ExportStatementsResponse, error)
-	// ExportUsage writes metered usage by account, hour, limit, key and route.
+	// ExportUsage writes metered usage by account, hour, limit, key, route and dimensions.
 	ExportUsage(context.Context, *v1.ExportUsageRequest) (*v1.ExportUsageResponse, error)
 	// ListDeliveries reads the webhooks of the last 30 days, newest first.
 	ListDeliveries(context.Context, *v1.ListDeliveriesRequest) (*v1.ListDeliveriesResponse, error)
