@@ -59,6 +59,7 @@ type (
 		Bars                []chartBar
 		Grid                []gridLine
 		Routes, Keys        []ranked
+		Dimensions          []dimensionView
 	}
 )
 
@@ -84,6 +85,7 @@ func (d *Dashboard) history(v *visit, path string, usage ledger.Usage, keys []le
 	byTime := ledger.HistoryQuery{Account: usage.Account.Id, Limit: limit.Name, SinceUS: first.UnixMicro()}
 	byRoute, byKey := byTime, byTime
 	byTime.ByHour, byTime.ByDay, byRoute.ByRoute, byKey.ByKey = shown.step < day, shown.step == day, true, true
+	byRoute.ByAllDimensions = true
 	rows, err := d.Ledger.History(v.Context(), byTime)
 	if err != nil {
 		return nil, err
@@ -92,7 +94,9 @@ func (d *Dashboard) history(v *visit, path string, usage ledger.Usage, keys []le
 	if rows, err = d.Ledger.History(v.Context(), byRoute); err != nil {
 		return nil, err
 	}
-	view.Routes = rank(rows, total, f, func(row ledger.HistoryRow) (string, string) { return cmp.Or(row.Route, "other routes"), "" })
+	view.Dimensions = dimensionViews(rows, total, f)
+	routes := sumBy(rows, func(row ledger.HistoryRow) string { return row.Route })
+	view.Routes = rank(routes, total, f, func(row ledger.HistoryRow) (string, string) { return cmp.Or(row.Route, "other routes"), "" })
 	if len(keys) > 0 {
 		rows, err = d.Ledger.History(v.Context(), byKey)
 		view.Keys = rank(rows, total, f, func(row ledger.HistoryRow) (string, string) { return nameKey(keys, row.Key) })
@@ -150,6 +154,20 @@ func axis(most int64) (step, steps int64) {
 			}
 		}
 	}
+}
+
+// sumBy adds the use of the rows in each group to the first of them.
+func sumBy(rows []ledger.HistoryRow, groupOf func(ledger.HistoryRow) string) (sums []ledger.HistoryRow) {
+	places := map[string]int{}
+	for _, row := range rows {
+		group := groupOf(row)
+		if i, found := places[group]; found {
+			sums[i].Used = sums[i].Used.Plus(row.Used)
+		} else {
+			places[group], sums = len(sums), append(sums, row)
+		}
+	}
+	return sums
 }
 
 func rank(rows []ledger.HistoryRow, total amount.Amount, f figures, name func(ledger.HistoryRow) (name, note string)) (top []ranked) {

@@ -49,6 +49,9 @@ func (d *Dashboard) customerPage(v *visit) error {
 	if view.usageView, err = d.usageView(v, "/usage", usage, nil, wholeFigures); err != nil {
 		return err
 	}
+	if view.History != nil {
+		view.History.Dimensions = forCustomers(view.History.Dimensions, usage.Policy)
+	}
 	return v.render(http.StatusOK, "customer", "Your usage", view)
 }
 
