@@ -16,6 +16,13 @@ var derived = regexp.MustCompile(`\.Id$|\.Root(\.|$)`)
 // TestNoFieldChangesInSilence changes each field of a policy in turn, those added in future too.
 func TestNoFieldChangesInSilence(t *testing.T) {
 	source := strings.Replace(original, "responses: {headers: none}", "  GET /usage: usage\n"+`responses: {error: {exceeded: {message: "No {limit}"}}, usage: {plan: "{plan}"}}`, 1)
+	checkEveryField(t, source, "Policy.Plans.Terms.Overage.Currency", "Policy.Routes.Releases.HoldIds.Source", "Policy.Responses.Usage.Parts.Fact")
+	checkEveryField(t, priced, "Policy.Tables.Rows.Cells", "Policy.Variables.Source", "Policy.Routes.Dimensions.Value.Source",
+		"Policy.Routes.SetField.Keys", "Policy.Routes.Charges.UpstreamFailed.Cost.Source")
+}
+
+func checkEveryField(t *testing.T, source string, mustReach ...string) {
+	t.Helper()
 	// The loader shares expressions and prices between places, and decoding does not.
 	old, next := &edgev1.Policy{}, &edgev1.Policy{}
 	encoded, err := load(t, source).MarshalVT()
@@ -36,7 +43,7 @@ func TestNoFieldChangesInSilence(t *testing.T) {
 			t.Errorf("a change of %s is never named", path)
 		}
 	}
-	for _, path := range []string{"Policy.Plans.Terms.Overage.Currency", "Policy.Routes.Releases.HoldIds.Source", "Policy.Responses.Usage.Parts.Fact"} {
+	for _, path := range mustReach {
 		if !described[path] {
 			t.Errorf("%s was not reached", path)
 		}

@@ -1,6 +1,7 @@
 package policydiff
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -27,6 +28,9 @@ func partsOf(policy *edgev1.Policy) (parts []part) {
 	}
 	if route := policy.GetDefaultRoute(); route != nil {
 		parts = append(parts, routePart(policy, route))
+	}
+	for _, table := range policy.GetTables() {
+		parts = append(parts, tableParts(table)...)
 	}
 	return parts
 }
@@ -87,9 +91,27 @@ func routePart(policy *edgev1.Policy, r *edgev1.Route) part {
 		p.settings = append(p.settings, expression(name, release.HoldIds, rankOther))
 		p.settings = append(p.settings, otherFields(name+" ", release, "Limit", "HoldIds")...)
 	}
-	p.settings = append(p.settings, otherFields("", r, "Id", "Name", "Access", "Methods", "Path", "Charges", "Requirements", "Releases")...)
+	for _, dimension := range r.Dimensions {
+		name := "dimension " + dimension.Name
+		p.settings = append(p.settings, expression(name, dimension.Value, rankOther))
+		p.settings = append(p.settings, otherFields(name+" ", dimension, "Name", "Value")...)
+	}
+	p.settings = slices.Concat(p.settings, setFieldSettings(r.SetField),
+		otherFields("", r, "Id", "Name", "Access", "Methods", "Path", "Charges", "Requirements", "Releases", "Dimensions", "SetField"))
 	p.orders = []order{{"charges", charged}, {"requirements", required}}
 	return p
+}
+
+func setFieldSettings(f *edgev1.FieldSetting) []setting {
+	if f == nil {
+		return nil
+	}
+	return append([]setting{
+		{name: "set_field field", value: userText("body." + strings.Join(f.Keys, ".")), rank: rankOther},
+		{name: "set_field value", value: userText(f.Value), rank: rankOther},
+		expression("set_field when", f.When, rankOther),
+		expression("set_field withhold", f.Withhold, rankOther),
+	}, otherFields("set_field ", f, "Keys", "Value", "When", "Withhold")...)
 }
 
 func chargeSettings(prefix string, c *edgev1.Charge) []setting {
@@ -97,12 +119,34 @@ func chargeSettings(prefix string, c *edgev1.Charge) []setting {
 	if cost == nil {
 		cost, reserve = c.Cost, nil
 	}
-	return append([]setting{
+	return slices.Concat([]setting{
 		expression(prefix+"cost", cost, rankCosts),
 		expression(prefix+"reserve", reserve, rankCosts),
 		expression(prefix+"fallback", c.Fallback, rankCosts),
 		expression(prefix+"hold", c.HoldIds, rankOther),
-	}, otherFields(prefix, c, "Limit", "Cost", "Final", "Fallback", "HoldIds")...)
+	},
+		outcomeSettings(prefix+"client_left", c.ClientLeft),
+		outcomeSettings(prefix+"upstream_failed", c.UpstreamFailed),
+		otherFields(prefix, c, "Limit", "Cost", "Final", "Fallback", "HoldIds", "ClientLeft", "UpstreamFailed"))
+}
+
+func outcomeSettings(name string, price *edgev1.OutcomePrice) []setting {
+	if price == nil {
+		return nil
+	}
+	// The policy's word for what a completed call would cost is "cost".
+	s := setting{name: name, value: cmp.Or(userText(price.Cost.GetSource()), "cost"), rank: rankCosts}
+	return append([]setting{s}, otherFields(name+" ", price, "Cost")...)
+}
+
+// variableSettings rank with costs, since a cost's own text stays the same when its variable changes.
+func variableSettings(variables []*edgev1.Variable) (settings []setting) {
+	for _, v := range variables {
+		name := "variable " + v.Name
+		settings = append(settings, setting{name: name, value: filledText(strings.TrimSpace(v.Source)), rank: rankCosts})
+		settings = append(settings, otherFields(name+" ", v, "Name", "Source")...)
+	}
+	return settings
 }
 
 func expression(name string, program *edgev1.Program, r rank) setting {
@@ -119,15 +163,18 @@ func topLevel(p *edgev1.Policy) part {
 			{name: "max_body", value: fmt.Sprintf("%d bytes", p.GetMaxBodyBytes()), rank: rankOther},
 			{name: "responses retry_after", value: retryAfterText(p.GetResponses().GetRetryAfter()), rank: rankOther},
 		},
+			variableSettings(p.GetVariables()),
 			otherFields("identity ", p.GetIdentity()),
 			otherFields("responses ", p.GetResponses(), "RetryAfter"),
-			otherFields("", p, "Plans", "Limits", "Routes", "DefaultRoute", "Identity", "Responses",
+			otherFields("", p, "Plans", "Limits", "Routes", "DefaultRoute", "Identity", "Responses", "Tables", "Variables",
 				"Success", "DenyOnOutage", "AlertPercents", "StatementGraceUs", "MaxBodyBytes"),
 		),
 		orders: []order{
 			{"limits", each(p.GetLimits(), (*edgev1.Limit).GetName)},
 			{"plans", each(p.GetPlans(), (*edgev1.Plan).GetName)},
 			{"routes", each(p.GetRoutes(), (*edgev1.Route).GetName)},
+			{"tables", each(p.GetTables(), (*edgev1.Table).GetName)},
+			{"variables", each(p.GetVariables(), (*edgev1.Variable).GetName)},
 		},
 	}
 }

@@ -27,7 +27,7 @@ const (
 	rankOther
 )
 
-// part is a plan, a limit or a route, or without a name the top level of the policy.
+// part is a plan, a limit, a route, a table or one of its rows, or without a name the top level of the policy.
 type part struct {
 	name     string
 	settings []setting

@@ -76,6 +76,66 @@ func TestDescribe(t *testing.T) {
 	}
 }
 
+const priced = `version: 1
+limits:
+  usd: {quota: month}
+  calls: {bucket: 1m, max: 60}
+plans:
+  free: {usd: 5}
+tables:
+  price:
+    small: {input: 1, output: 2}
+    big-*: {input: 10, output: 20}
+    default: {input: 3, output: 6}
+  region: {paris: eu}
+  trial: [small]
+variables:
+  rate: price[body.model].input
+routes:
+  POST /chat:
+    dimensions: {model: body.model}
+    set_field: {field: body.options.usage, value: true, when: has(body.stream), withhold: has(event.usage)}
+    charge:
+      usd: {cost: response.body.tokens * rate, reserve: 1, client_left: cost, upstream_failed: 0.5}
+`
+
+func TestDescribePricing(t *testing.T) {
+	for _, c := range []struct{ from, to, want string }{
+		{"output: 2}", "output: 2.5}", "table price, row small, output: 2 -> 2.5"},
+		{"input: 10", "input: 9", "table price, row big-*, input: 10 -> 9"},
+		{"input: 3", "input: 0", "table price, row default, input: 3 -> 0"},
+		{"input: 1, output: 2", "output: 2, input: 1", "table price, order of columns: changed"},
+		{"big-*", "big-", "table price, row big-: added; table price, row big-, input: 10; table price, row big-, output: 20; table price, row big-*: removed"},
+		{"paris: eu", `paris: "a; b"`, `table region, row paris, value: eu -> "a; b"`},
+		{"[small]", "[tiny, small]", "table trial, row tiny: added"},
+		{"  trial: [small]\n", "", "table trial: removed; table trial, row small: removed"},
+		{"].input", "].output", "variable rate: price[body.model].input -> price[body.model].output"},
+		{"variables:\n", "variables:\n  two: |\n    1 + 1\n", "variable two: 1 + 1"},
+		{"{model: body.model}", "{model: query.m, app: query.app}",
+			"route POST /chat, dimension app: query.app; route POST /chat, dimension model: body.model -> query.m"},
+		{"    dimensions: {model: body.model}\n", "", "route POST /chat, dimension model: body.model -> unset"},
+		{"options.usage, value: true, when: has(body.stream)", "usage, value: 1", "route POST /chat, set_field field: body.options.usage -> body.usage; " +
+			"route POST /chat, set_field value: true -> 1; route POST /chat, set_field when: has(body.stream) -> unset"},
+		{"event.usage", "event.cost", "route POST /chat, set_field withhold: has(event.usage) -> has(event.cost)"},
+		{"client_left: cost, upstream_failed: 0.5", "client_left: 2", "route POST /chat, usd client_left: cost -> 2; route POST /chat, usd upstream_failed: 0.5 -> unset"},
+	} {
+		if !strings.Contains(priced, c.from) {
+			t.Fatalf("the policy has no %q", c.from)
+		}
+		if got := Describe(load(t, priced), load(t, strings.Replace(priced, c.from, c.to, 1))); got != c.want {
+			t.Errorf("from %q to %q:\n got %s\nwant %s", c.from, c.to, got, c.want)
+		}
+	}
+}
+
+func TestAPriceInATableRanksWithCosts(t *testing.T) {
+	edited := strings.NewReplacer("routes:\n", "routes:\n  GET /new: {}\n", "output: 2}", "output: 3}", "usd: 5", "usd: 6").Replace(priced)
+	const want = "plan free, usd max: 5 -> 6; table price, row small, output: 2 -> 3; route GET /new: added"
+	if got := Describe(load(t, priced), load(t, edited)); got != want {
+		t.Errorf("got %s", got)
+	}
+}
+
 func TestALongDescriptionKeepsPricesAndCountsTheRest(t *testing.T) {
 	const added = 1500
 	var routes strings.Builder

@@ -20,6 +20,9 @@ func userText(text string) string {
 	return text
 }
 
+// filledText is userText where an empty string is a value, and not the lack of one.
+func filledText(text string) string { return either(text == "", `""`, userText(text)) }
+
 func amountText(millionths int64) string { return amount.Amount(millionths).String() }
 
 func maximumText(millionths int64) string {
