@@ -65,8 +65,9 @@ func (t *trial) auditHistory(a *account, served []*visit) {
 	if !slices.ContainsFunc(served, func(v *visit) bool { return v.account == a }) && len(a.keys) == 0 {
 		return // A guest has no account until it is first seen.
 	}
-	history, err := t.control.admin.GetUsageHistory(context.Background(), &adminv1.GetUsageHistoryRequest{Account: a.id, By: []string{"key"}})
+	history, err := t.control.admin.GetUsageHistory(context.Background(), &adminv1.GetUsageHistoryRequest{Account: a.id, By: []string{"key", "model"}})
 	t.must(err)
+	t.auditModels(a, history.Rows, served)
 	for _, k := range append([]*key{nil}, a.keys...) {
 		for _, l := range []*limit{units, credits, tokens, pings} {
 			var billed amount.Amount
@@ -78,6 +79,26 @@ func (t *trial) auditHistory(a *account, served []*visit) {
 			if least, most := t.owed(a, k, l, served); billed < least || billed > most {
 				t.fail("billed once: %s/%x is billed %v %s, for %v served and at least %v owed", a.id, k.number()>>48, billed, l.name, most, least)
 			}
+		}
+	}
+}
+
+// auditModels requires that usage is filed under the dimension that its request had.
+func (t *trial) auditModels(a *account, rows []*adminv1.UsageRow, served []*visit) {
+	billed, least, most := map[string]amount.Amount{}, map[string]amount.Amount{}, map[string]amount.Amount{}
+	for _, row := range rows {
+		billed[row.Dimensions["model"]] += t.amount(row.Used)
+	}
+	for _, v := range served {
+		for _, l := range []*limit{units, credits, tokens, pings} {
+			if v.account == a {
+				least[v.model], most[v.model] = least[v.model]+v.surelyBilled(l), most[v.model]+v.charged(l)
+			}
+		}
+	}
+	for _, model := range models {
+		if billed[model] < least[model] || billed[model] > most[model] {
+			t.fail("billed once: %s is billed %v under the model %q, for %v served", a.id, billed[model], model, most[model])
 		}
 	}
 }
