@@ -1,4 +1,3 @@
-//nolint:thelper // These are whole tests, whose failures should name their own lines.
 package endings
 
 import (

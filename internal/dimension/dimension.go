@@ -12,8 +12,10 @@ import (
 const (
 	// MaxPerRoute bounds a route's dimensions.
 	MaxPerRoute = 4
-	// MaxNameBytes and MaxValueBytes bound each of them.
-	MaxNameBytes, MaxValueBytes = 32, 96
+	// MaxNameBytes bounds a dimension's name.
+	MaxNameBytes = 32
+	// MaxValueBytes bounds its value.
+	MaxValueBytes = 96
 	// Other stands for a value that is beyond a bound.
 	Other = "other"
 )

@@ -52,7 +52,7 @@ func complete(in Input) (Input, error) {
 	in.Headers, in.ResponseHeaders = lowerCase(in.Headers), lowerCase(in.ResponseHeaders)
 	// Envoy gives a filter the request line as headers, and Host as :authority.
 	line := [][2]string{{":method", in.Method}, {":path", in.Target}, {":authority", cmp.Or(header(in.Headers, "host"), host)}}
-	in.Headers = append(line, slices.DeleteFunc(in.Headers, func(pair [2]string) bool { return pair[0] == "host" })...)
+	in.Headers = slices.Concat(line, slices.DeleteFunc(in.Headers, func(pair [2]string) bool { return pair[0] == "host" }))
 	if len(in.Body) > 0 && header(in.Headers, "content-length") == "" {
 		in.Headers = append(in.Headers, [2]string{"content-length", strconv.Itoa(len(in.Body))})
 	}

@@ -46,7 +46,7 @@ func IsURLEncoded(body []byte) bool {
 		case b == '=':
 			return i > 0
 		case b|0x20-'a' < 26 || b == '_':
-		case i == 0 || b-'0' > 9 && !strings.Contains("%.-+[]", string(rune(b))):
+		case i == 0 || b-'0' > 9 && strings.IndexByte("%.-+[]", b) < 0:
 			return false
 		}
 	}

@@ -109,7 +109,7 @@ func TestURLEncoded(t *testing.T) {
 			t.Errorf("%.30q: got %.80q, want %q", body, got, want)
 		}
 	}
-	for body, want := range map[string]bool{"a[0].b=1": true, `{"a":"=1"}`: false, "[1]=": false, "/*=*/{}": false, " a=1": false, "1=": false, "a": false} {
+	for body, want := range map[string]bool{"a[0].b=1": true, `{"a":"=1"}`: false, "[1]=": false, "/*=*/{}": false, "\ta=1": false, "1=": false, "a": false} {
 		if IsURLEncoded([]byte(body)) != want {
 			t.Errorf("whether %q is a form: got %v", body, !want)
 		}
