@@ -60,6 +60,9 @@ type Proxy struct {
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Envoy's node id, for people.
 	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	// The latest Policy.format that its filter can run. Zero means 1. A proxy that is too old
+	// for the policy is given, and lent under, the last one that it can run.
+	NewestFormat uint32 `protobuf:"varint,3,opt,name=newest_format,json=newestFormat,proto3" json:"newestFormat,omitempty"`
 }
 
 func (x *Proxy) Reset() {
@@ -82,12 +85,21 @@ func (x *Proxy) GetName() string {
 	return ""
 }
 
+func (x *Proxy) GetNewestFormat() uint32 {
+	if x != nil {
+		return x.NewestFormat
+	}
+	return 0
+}
+
 type SyncRequest struct {
 	unknownFields []byte
 	Proxy         *Proxy    `protobuf:"bytes,1,opt,name=proxy,proto3" json:"proxy,omitempty"`
 	PolicyVersion int64     `protobuf:"varint,2,opt,name=policy_version,json=policyVersion,proto3" json:"policyVersion,omitempty"`
 	Lookups       []*Lookup `protobuf:"bytes,3,rep,name=lookups,proto3" json:"lookups,omitempty"`
 	Batches       []*Batch  `protobuf:"bytes,4,rep,name=batches,proto3" json:"batches,omitempty"`
+	// The ids of keys that have been used. A worker names each about once a minute at most.
+	UsedKeys []uint64 `protobuf:"fixed64,5,rep,packed,name=used_keys,json=usedKeys,proto3" json:"usedKeys,omitempty"`
 }
 
 func (x *SyncRequest) Reset() {
@@ -120,6 +132,13 @@ func (x *SyncRequest) GetLookups() []*Lookup {
 func (x *SyncRequest) GetBatches() []*Batch {
 	if x != nil {
 		return x.Batches
+	}
+	return nil
+}
+
+func (x *SyncRequest) GetUsedKeys() []uint64 {
+	if x != nil {
+		return x.UsedKeys
 	}
 	return nil
 }
@@ -193,7 +212,8 @@ type Caller struct {
 	unknownFields []byte
 	// Absent when the credential is unknown or revoked.
 	Account *Account `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
-	// Absent for a subject.
+	// Absent for a subject. A key that has expired is still given, so that the proxy can say so. One that
+	// has an expiry, has routes or has been rotated is unknown to a proxy whose newest format is 1.
 	Key *Key `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
 }
 
@@ -287,10 +307,16 @@ func (x *Account) GetOverrides() []*Override {
 
 type Key struct {
 	unknownFields []byte
-	Id            uint64      `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
-	Internal      bool        `protobuf:"varint,2,opt,name=internal,proto3" json:"internal,omitempty"`
-	Overrides     []*Override `protobuf:"bytes,3,rep,name=overrides,proto3" json:"overrides,omitempty"`
-	Labels        []*Label    `protobuf:"bytes,4,rep,name=labels,proto3" json:"labels,omitempty"`
+	// The first eight bytes of the hash of the key's first secret. It stays when the key is rotated.
+	Id        uint64      `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Internal  bool        `protobuf:"varint,2,opt,name=internal,proto3" json:"internal,omitempty"`
+	Overrides []*Override `protobuf:"bytes,3,rep,name=overrides,proto3" json:"overrides,omitempty"`
+	Labels    []*Label    `protobuf:"bytes,4,rep,name=labels,proto3" json:"labels,omitempty"`
+	// When the key stops working, or zero for never. In a Caller, it is the end
+	// of the secret that was looked up, which a rotation may have brought forward.
+	ExpiresUs int64 `protobuf:"varint,5,opt,name=expires_us,json=expiresUs,proto3" json:"expiresUs,omitempty"`
+	// The ids of the only routes that the key may call. Empty is all.
+	Routes []uint64 `protobuf:"fixed64,6,rep,packed,name=routes,proto3" json:"routes,omitempty"`
 }
 
 func (x *Key) Reset() {
@@ -327,11 +353,28 @@ func (x *Key) GetLabels() []*Label {
 	return nil
 }
 
+func (x *Key) GetExpiresUs() int64 {
+	if x != nil {
+		return x.ExpiresUs
+	}
+	return 0
+}
+
+func (x *Key) GetRoutes() []uint64 {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
+}
+
 type Override struct {
 	unknownFields []byte
-	Limit         uint64 `protobuf:"fixed64,1,opt,name=limit,proto3" json:"limit,omitempty"`
+	// A limit's id or, to override one value of a limit that counts by value, that value's owner id.
+	Limit uint64 `protobuf:"fixed64,1,opt,name=limit,proto3" json:"limit,omitempty"`
 	// As Terms.max.
 	Max int64 `protobuf:"varint,2,opt,name=max,proto3" json:"max,omitempty"`
+	// For a value: its name as people write it, `LIMIT[VALUE]`.
+	Name string `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 }
 
 func (x *Override) Reset() {
@@ -352,6 +395,13 @@ func (x *Override) GetMax() int64 {
 		return x.Max
 	}
 	return 0
+}
+
+func (x *Override) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
 }
 
 type Label struct {
@@ -380,12 +430,13 @@ func (x *Label) GetValue() string {
 	return ""
 }
 
-// Batch speaks for the counters of one owner: an account, or one of its keys. A
-// proxy has one batch open for each, and repeats it until it has the receipt.
+// Batch speaks for the counters of one owner: an account, one of its keys or values, or the
+// whole API. A proxy has one batch open for each, and repeats it until it has the receipt.
 type Batch struct {
 	unknownFields []byte
-	Account       string `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
-	// The owner within the account: a key's id, or zero for the account itself. The
+	// For the whole API, an id that no account can have: see package owner.
+	Account string `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	// The owner within the account: a key's or a value's id, or zero for the account itself. The
 	// account's batch also carries the per-key counters of its callers without a key.
 	Key uint64 `protobuf:"fixed64,2,opt,name=key,proto3" json:"key,omitempty"`
 	// Rises with each batch of this proxy for this account and key.
@@ -394,6 +445,8 @@ type Batch struct {
 	AccountVersion int64 `protobuf:"varint,4,opt,name=account_version,json=accountVersion,proto3" json:"accountVersion,omitempty"`
 	// May be empty: the batch then only checks the version.
 	Reports []*Report `protobuf:"bytes,5,rep,name=reports,proto3" json:"reports,omitempty"`
+	// Set if the owner is a value.
+	Value *Value `protobuf:"bytes,6,opt,name=value,proto3" json:"value,omitempty"`
 }
 
 func (x *Batch) Reset() {
@@ -437,6 +490,33 @@ func (x *Batch) GetReports() []*Report {
 	return nil
 }
 
+func (x *Batch) GetValue() *Value {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+// Value is one value of a limit that counts by value.
+type Value struct {
+	unknownFields []byte
+	// Empty for the requests that have none.
+	Text string `protobuf:"bytes,1,opt,name=text,proto3" json:"text,omitempty"`
+}
+
+func (x *Value) Reset() {
+	*x = Value{}
+}
+
+func (*Value) ProtoMessage() {}
+
+func (x *Value) GetText() string {
+	if x != nil {
+		return x.Text
+	}
+	return ""
+}
+
 // Report settles one counter and says how much of it the proxy wants to hold.
 // The four amounts from `keep` to `want` are totals, not additions.
 type Report struct {
@@ -446,11 +526,12 @@ type Report struct {
 	// The start of a quota's period, as the anchor and the latest renewal give it.
 	// Zero for one that never resets and for other kinds.
 	PeriodStartUs int64 `protobuf:"varint,3,opt,name=period_start_us,json=periodStartUs,proto3" json:"periodStartUs,omitempty"`
-	// A quota's usage since the last batch. Other kinds tally only shadow refusals.
+	// A quota's usage since the last batch. Other kinds, and the quotas of values and of the whole
+	// API, tally only shadow refusals, and do that in the account's batch.
 	Tallies []*Tally `protobuf:"bytes,4,rep,name=tallies,proto3" json:"tallies,omitempty"`
 	// A gauge's changes since the last batch, in order.
 	Holds []*HoldChange `protobuf:"bytes,5,rep,name=holds,proto3" json:"holds,omitempty"`
-	// What was taken from a bucket or window since the last batch, and how long
+	// What was taken since the last batch from a counter that has no tallies, and how long
 	// before this message was sent the last of it was taken.
 	Spent      int64 `protobuf:"varint,6,opt,name=spent,proto3" json:"spent,omitempty"`
 	SpentAgoUs int64 `protobuf:"varint,7,opt,name=spent_ago_us,json=spentAgoUs,proto3" json:"spentAgoUs,omitempty"`
@@ -718,6 +799,8 @@ type Receipt struct {
 	Stale bool `protobuf:"varint,2,opt,name=stale,proto3" json:"stale,omitempty"`
 	// Set when the batch's account version is not the current one.
 	Account *Account `protobuf:"bytes,3,opt,name=account,proto3" json:"account,omitempty"`
+	// The batch is for a new value, and the account has as many as it may. Nothing was lent.
+	TooManyValues bool `protobuf:"varint,4,opt,name=too_many_values,json=tooManyValues,proto3" json:"tooManyValues,omitempty"`
 }
 
 func (x *Receipt) Reset() {
@@ -745,6 +828,13 @@ func (x *Receipt) GetAccount() *Account {
 		return x.Account
 	}
 	return nil
+}
+
+func (x *Receipt) GetTooManyValues() bool {
+	if x != nil {
+		return x.TooManyValues
+	}
+	return false
 }
 
 // Lease is the state of a counter once a report is settled.
@@ -987,7 +1077,7 @@ type Change struct {
 	unknownFields []byte
 	// The account as it now stands.
 	Account *Account `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
-	// A key of that account that was revoked.
+	// The first eight bytes of the hash of a secret of that account's that no longer works.
 	RevokedKey uint64 `protobuf:"fixed64,2,opt,name=revoked_key,json=revokedKey,proto3" json:"revokedKey,omitempty"`
 	// Keys or accounts were added, so credentials cached as unknown may be good.
 	CredentialsAdded bool `protobuf:"varint,3,opt,name=credentials_added,json=credentialsAdded,proto3" json:"credentialsAdded,omitempty"`
@@ -1052,6 +1142,7 @@ type Holder struct {
 	unknownFields []byte
 	Account       string `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
 	Key           uint64 `protobuf:"fixed64,2,opt,name=key,proto3" json:"key,omitempty"`
+	IsValue       bool   `protobuf:"varint,3,opt,name=is_value,json=isValue,proto3" json:"isValue,omitempty"`
 }
 
 func (x *Holder) Reset() {
@@ -1072,6 +1163,13 @@ func (x *Holder) GetKey() uint64 {
 		return x.Key
 	}
 	return 0
+}
+
+func (x *Holder) GetIsValue() bool {
+	if x != nil {
+		return x.IsValue
+	}
+	return false
 }
 
 func (m *Proxy) MarshalVT() (dAtA []byte, err error) {
@@ -1102,6 +1200,11 @@ func (m *Proxy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.NewestFormat != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.NewestFormat))
+		i--
+		dAtA[i] = 0x18
 	}
 	if len(m.Name) > 0 {
 		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
@@ -1144,6 +1247,14 @@ func (m *SyncRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.UsedKeys) > 0 {
+		for iNdEx := len(m.UsedKeys) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(m.UsedKeys[iNdEx]))
+		}
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(len(m.UsedKeys)*8))
+		i--
+		dAtA[i] = 0x2a
 	}
 	if len(m.Batches) > 0 {
 		for iNdEx := len(m.Batches) - 1; iNdEx >= 0; iNdEx-- {
@@ -1445,6 +1556,19 @@ func (m *Key) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if len(m.Routes) > 0 {
+		for iNdEx := len(m.Routes) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(m.Routes[iNdEx]))
+		}
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(len(m.Routes)*8))
+		i--
+		dAtA[i] = 0x32
+	}
+	if m.ExpiresUs != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.ExpiresUs))
+		i--
+		dAtA[i] = 0x28
+	}
 	if len(m.Labels) > 0 {
 		for iNdEx := len(m.Labels) - 1; iNdEx >= 0; iNdEx-- {
 			size, err := m.Labels[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
@@ -1510,6 +1634,11 @@ func (m *Override) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Name) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
+		i--
+		dAtA[i] = 0x1a
 	}
 	if m.Max != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Max))
@@ -1595,6 +1724,16 @@ func (m *Batch) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.Value != nil {
+		size, err := m.Value.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x32
+	}
 	if len(m.Reports) > 0 {
 		for iNdEx := len(m.Reports) - 1; iNdEx >= 0; iNdEx-- {
 			size, err := m.Reports[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
@@ -1624,6 +1763,43 @@ func (m *Batch) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	}
 	if len(m.Account) > 0 {
 		i = protobuf_go_lite.EncodeString(dAtA, i, m.Account)
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Value) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Value) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Value) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Text) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Text)
 		i--
 		dAtA[i] = 0xa
 	}
@@ -1910,6 +2086,11 @@ func (m *Receipt) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.TooManyValues {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.TooManyValues)
+		i--
+		dAtA[i] = 0x20
 	}
 	if m.Account != nil {
 		size, err := m.Account.MarshalToSizedBufferVT(dAtA[:i])
@@ -2274,6 +2455,11 @@ func (m *Holder) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.IsValue {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.IsValue)
+		i--
+		dAtA[i] = 0x18
+	}
 	if m.Key != 0 {
 		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(m.Key))
 		i--
@@ -2295,6 +2481,7 @@ func (m *Proxy) SizeVT() (n int) {
 	_ = l
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Id)
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.NewestFormat)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2318,6 +2505,7 @@ func (m *SyncRequest) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeFixed64Packed(1, m.UsedKeys)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2407,6 +2595,8 @@ func (m *Key) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.ExpiresUs)
+	n += protobuf_go_lite.SizeFixed64Packed(1, m.Routes)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2419,6 +2609,7 @@ func (m *Override) SizeVT() (n int) {
 	_ = l
 	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Limit)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Max)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2449,6 +2640,21 @@ func (m *Batch) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	if m.Value != nil {
+		l = m.Value.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Value) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Text)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2534,6 +2740,7 @@ func (m *Receipt) SizeVT() (n int) {
 		l = m.Account.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.TooManyValues)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2630,6 +2837,7 @@ func (m *Holder) SizeVT() (n int) {
 	_ = l
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Account)
 	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Key)
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.IsValue)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2674,6 +2882,15 @@ func (m *Proxy) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Name = v
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field NewestFormat", wireType)
+			}
+			m.NewestFormat = 0
+			m.NewestFormat, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -2766,6 +2983,40 @@ func (m *SyncRequest) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 5:
+			if wireType == 1 {
+				var v uint64
+				var _v64 uint64
+				_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				v = uint64(_v64)
+				m.UsedKeys = append(m.UsedKeys, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedFixedElementCount(dAtA[iNdEx:postIndex], 8)
+				if elementCount != 0 && len(m.UsedKeys) == 0 {
+					m.UsedKeys = make([]uint64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint64
+					var _v64 uint64
+					_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					v = uint64(_v64)
+					m.UsedKeys = append(m.UsedKeys, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field UsedKeys", wireType)
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3176,6 +3427,49 @@ func (m *Key) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 5:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ExpiresUs", wireType)
+			}
+			m.ExpiresUs = 0
+			m.ExpiresUs, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 6:
+			if wireType == 1 {
+				var v uint64
+				var _v64 uint64
+				_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				v = uint64(_v64)
+				m.Routes = append(m.Routes, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedFixedElementCount(dAtA[iNdEx:postIndex], 8)
+				if elementCount != 0 && len(m.Routes) == 0 {
+					m.Routes = make([]uint64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint64
+					var _v64 uint64
+					_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					v = uint64(_v64)
+					m.Routes = append(m.Routes, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Routes", wireType)
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3238,6 +3532,16 @@ func (m *Override) UnmarshalVT(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Name", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Name = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3394,6 +3698,73 @@ func (m *Batch) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Value", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Value == nil {
+				m.Value = &Value{}
+			}
+			if err := m.Value.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Value) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Value: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Value: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Text", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Text = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3869,6 +4240,16 @@ func (m *Receipt) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field TooManyValues", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.TooManyValues = bool(v)
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4394,6 +4775,16 @@ func (m *Holder) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Key = uint64(_v64)
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field IsValue", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.IsValue = bool(v)
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])

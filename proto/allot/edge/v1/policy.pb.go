@@ -67,6 +67,8 @@ const (
 	Per_PER_ACCOUNT     Per = 1
 	Per_PER_KEY         Per = 2
 	Per_PER_IP          Per = 3
+	// One counter for the whole API. It needs format 2.
+	Per_PER_GLOBAL Per = 4
 )
 
 // Enum value maps for Per.
@@ -76,12 +78,14 @@ var (
 		1: "PER_ACCOUNT",
 		2: "PER_KEY",
 		3: "PER_IP",
+		4: "PER_GLOBAL",
 	}
 	Per_value = map[string]int32{
 		"PER_UNSPECIFIED": 0,
 		"PER_ACCOUNT":     1,
 		"PER_KEY":         2,
 		"PER_IP":          3,
+		"PER_GLOBAL":      4,
 	}
 )
 
@@ -104,7 +108,7 @@ type Cycle int32
 const (
 	Cycle_CYCLE_UNSPECIFIED Cycle = 0
 	Cycle_CYCLE_NEVER       Cycle = 1
-	// UTC calendar periods. A week starts on Monday.
+	// Calendar periods, in Limit.zone. A week starts on Monday.
 	Cycle_CYCLE_HOUR  Cycle = 2
 	Cycle_CYCLE_DAY   Cycle = 3
 	Cycle_CYCLE_WEEK  Cycle = 4
@@ -158,12 +162,14 @@ type Access int32
 const (
 	Access_ACCESS_UNSPECIFIED   Access = 0
 	Access_ACCESS_AUTHENTICATED Access = 1
-	// No caller is identified; only per-IP limits may be charged.
+	// No caller is identified; only per-IP and global limits may be charged.
 	Access_ACCESS_PUBLIC Access = 2
 	// Refused as not found.
 	Access_ACCESS_DENIED Access = 3
 	// The filter answers with the caller's usage.
 	Access_ACCESS_USAGE Access = 4
+	// Without a credential it is public. With one it is authenticated, and per-IP limits do not apply. It needs format 2.
+	Access_ACCESS_OPTIONAL Access = 5
 )
 
 // Enum value maps for Access.
@@ -174,6 +180,7 @@ var (
 		2: "ACCESS_PUBLIC",
 		3: "ACCESS_DENIED",
 		4: "ACCESS_USAGE",
+		5: "ACCESS_OPTIONAL",
 	}
 	Access_value = map[string]int32{
 		"ACCESS_UNSPECIFIED":   0,
@@ -181,6 +188,7 @@ var (
 		"ACCESS_PUBLIC":        2,
 		"ACCESS_DENIED":        3,
 		"ACCESS_USAGE":         4,
+		"ACCESS_OPTIONAL":      5,
 	}
 )
 
@@ -230,6 +238,10 @@ type Policy struct {
 	// These need format 2.
 	Tables    []*Table    `protobuf:"bytes,22,rep,name=tables,proto3" json:"tables,omitempty"`
 	Variables []*Variable `protobuf:"bytes,23,rep,name=variables,proto3" json:"variables,omitempty"`
+	// Absent means that every host is guarded.
+	Hosts *Hosts `protobuf:"bytes,24,opt,name=hosts,proto3" json:"hosts,omitempty"`
+	// Keys are removed from the request that goes upstream.
+	StripKey bool `protobuf:"varint,25,opt,name=strip_key,json=stripKey,proto3" json:"stripKey,omitempty"`
 }
 
 func (x *Policy) Reset() {
@@ -364,6 +376,49 @@ func (x *Policy) GetVariables() []*Variable {
 	return nil
 }
 
+func (x *Policy) GetHosts() *Hosts {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
+func (x *Policy) GetStripKey() bool {
+	if x != nil {
+		return x.StripKey
+	}
+	return false
+}
+
+// Hosts says which hosts the policy guards. Requests to others pass untouched.
+type Hosts struct {
+	unknownFields []byte
+	// Each is a normalised host, or "*." and the end of one.
+	Names []string `protobuf:"bytes,1,rep,name=names,proto3" json:"names,omitempty"`
+	// If true, the names are those that are left alone.
+	Except bool `protobuf:"varint,2,opt,name=except,proto3" json:"except,omitempty"`
+}
+
+func (x *Hosts) Reset() {
+	*x = Hosts{}
+}
+
+func (*Hosts) ProtoMessage() {}
+
+func (x *Hosts) GetNames() []string {
+	if x != nil {
+		return x.Names
+	}
+	return nil
+}
+
+func (x *Hosts) GetExcept() bool {
+	if x != nil {
+		return x.Except
+	}
+	return false
+}
+
 // Identity says where a caller's credential is found. Header names are lower
 // case, and an empty name is off.
 type Identity struct {
@@ -379,6 +434,17 @@ type Identity struct {
 	// The plan of an account that a claim or trusted header names for the first
 	// time. Without one, an unknown account is refused.
 	DefaultPlan string `protobuf:"bytes,7,opt,name=default_plan,json=defaultPlan,proto3" json:"defaultPlan,omitempty"`
+	// What new keys start with, if not "ak_".
+	KeyPrefix string `protobuf:"bytes,8,opt,name=key_prefix,json=keyPrefix,proto3" json:"keyPrefix,omitempty"`
+	// More headers that may carry a key, beside key_header.
+	MoreKeyHeaders []string `protobuf:"bytes,9,rep,name=more_key_headers,json=moreKeyHeaders,proto3" json:"moreKeyHeaders,omitempty"`
+	// Lower-case schemes of the Authorization header, other than Bearer and Basic, that are followed by a key.
+	KeySchemes []string `protobuf:"bytes,10,rep,name=key_schemes,json=keySchemes,proto3" json:"keySchemes,omitempty"`
+	// The key may be the user, or the password, of Basic authentication.
+	KeyAsUser     bool `protobuf:"varint,11,opt,name=key_as_user,json=keyAsUser,proto3" json:"keyAsUser,omitempty"`
+	KeyAsPassword bool `protobuf:"varint,12,opt,name=key_as_password,json=keyAsPassword,proto3" json:"keyAsPassword,omitempty"`
+	// The path parameter that holds a key, on the routes that have it.
+	KeyParam string `protobuf:"bytes,13,opt,name=key_param,json=keyParam,proto3" json:"keyParam,omitempty"`
 }
 
 func (x *Identity) Reset() {
@@ -436,6 +502,48 @@ func (x *Identity) GetDefaultPlan() string {
 	return ""
 }
 
+func (x *Identity) GetKeyPrefix() string {
+	if x != nil {
+		return x.KeyPrefix
+	}
+	return ""
+}
+
+func (x *Identity) GetMoreKeyHeaders() []string {
+	if x != nil {
+		return x.MoreKeyHeaders
+	}
+	return nil
+}
+
+func (x *Identity) GetKeySchemes() []string {
+	if x != nil {
+		return x.KeySchemes
+	}
+	return nil
+}
+
+func (x *Identity) GetKeyAsUser() bool {
+	if x != nil {
+		return x.KeyAsUser
+	}
+	return false
+}
+
+func (x *Identity) GetKeyAsPassword() bool {
+	if x != nil {
+		return x.KeyAsPassword
+	}
+	return false
+}
+
+func (x *Identity) GetKeyParam() string {
+	if x != nil {
+		return x.KeyParam
+	}
+	return ""
+}
+
 // StatusRange includes both ends.
 type StatusRange struct {
 	unknownFields []byte
@@ -486,13 +594,21 @@ type Limit struct {
 	// The wait to suggest when a gauge or in-flight limit is full, where zero is none.
 	// For other kinds, the wait when only running requests are in the way.
 	RetryHintUs int64 `protobuf:"varint,10,opt,name=retry_hint_us,json=retryHintUs,proto3" json:"retryHintUs,omitempty"`
-	// The terms for a caller without a plan. A per-IP limit has no others.
+	// The terms for a caller without a plan. A per-IP or global limit has no others.
 	Base *Terms `protobuf:"bytes,11,opt,name=base,proto3" json:"base,omitempty"`
 	// What the limit counts, in words, for messages and the dashboard.
 	Label string `protobuf:"bytes,12,opt,name=label,proto3" json:"label,omitempty"`
 	// Some route settles this bucket or window after the call, so use can pass the
 	// capacity. Later calls then wait until time has paid that debt. It needs format 2.
 	CarriesDebt bool `protobuf:"varint,13,opt,name=carries_debt,json=carriesDebt,proto3" json:"carriesDebt,omitempty"`
+	// If set, each account has a counter for each value of this expression, and none of its own. See Charge.by.
+	By string `protobuf:"bytes,14,opt,name=by,proto3" json:"by,omitempty"`
+	// How many values an account can have at a time.
+	MaxValues uint32 `protobuf:"varint,15,opt,name=max_values,json=maxValues,proto3" json:"maxValues,omitempty"`
+	// The length of a monthly cycle, if it is more than one month. By the calendar, such periods start in January.
+	Months uint32 `protobuf:"varint,16,opt,name=months,proto3" json:"months,omitempty"`
+	// Absent means UTC.
+	Zone *Zone `protobuf:"bytes,17,opt,name=zone,proto3" json:"zone,omitempty"`
 }
 
 func (x *Limit) Reset() {
@@ -590,6 +706,72 @@ func (x *Limit) GetCarriesDebt() bool {
 		return x.CarriesDebt
 	}
 	return false
+}
+
+func (x *Limit) GetBy() string {
+	if x != nil {
+		return x.By
+	}
+	return ""
+}
+
+func (x *Limit) GetMaxValues() uint32 {
+	if x != nil {
+		return x.MaxValues
+	}
+	return 0
+}
+
+func (x *Limit) GetMonths() uint32 {
+	if x != nil {
+		return x.Months
+	}
+	return 0
+}
+
+func (x *Limit) GetZone() *Zone {
+	if x != nil {
+		return x.Zone
+	}
+	return nil
+}
+
+// Zone is a time zone. A proxy has no database of them, so the policy carries the offsets.
+type Zone struct {
+	unknownFields []byte
+	// As in the IANA database, such as "Europe/Berlin".
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// When the offset changes, in seconds since the Unix epoch, earliest first.
+	Changes []int64 `protobuf:"zigzag64,2,rep,packed,name=changes,proto3" json:"changes,omitempty"`
+	// Seconds east of UTC: the offset before the first change, and then the one after each.
+	Offsets []int32 `protobuf:"zigzag32,3,rep,packed,name=offsets,proto3" json:"offsets,omitempty"`
+}
+
+func (x *Zone) Reset() {
+	*x = Zone{}
+}
+
+func (*Zone) ProtoMessage() {}
+
+func (x *Zone) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Zone) GetChanges() []int64 {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+func (x *Zone) GetOffsets() []int32 {
+	if x != nil {
+		return x.Offsets
+	}
+	return nil
 }
 
 // Terms are what a plan gives of one limit.
@@ -732,6 +914,8 @@ type Route struct {
 	Dimensions []*Dimension    `protobuf:"bytes,10,rep,name=dimensions,proto3" json:"dimensions,omitempty"`
 	SetField   *FieldSetting   `protobuf:"bytes,11,opt,name=set_field,json=setField,proto3" json:"setField,omitempty"`
 	Responses  *RouteResponses `protobuf:"bytes,12,opt,name=responses,proto3" json:"responses,omitempty"`
+	// A normalised host. Its routes come before those for any host.
+	Host string `protobuf:"bytes,13,opt,name=host,proto3" json:"host,omitempty"`
 }
 
 func (x *Route) Reset() {
@@ -822,6 +1006,13 @@ func (x *Route) GetResponses() *RouteResponses {
 		return x.Responses
 	}
 	return nil
+}
+
+func (x *Route) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
 }
 
 // Dimension is a string of the request by which usage is broken down.
@@ -959,6 +1150,8 @@ type Charge struct {
 	// What a call costs that did not complete, whatever Limit.on_success says. They need format 2.
 	ClientLeft     *OutcomePrice `protobuf:"bytes,7,opt,name=client_left,json=clientLeft,proto3" json:"clientLeft,omitempty"`
 	UpstreamFailed *OutcomePrice `protobuf:"bytes,8,opt,name=upstream_failed,json=upstreamFailed,proto3" json:"upstreamFailed,omitempty"`
+	// Limit.by, compiled for this route.
+	By *Program `protobuf:"bytes,9,opt,name=by,proto3" json:"by,omitempty"`
 }
 
 func (x *Charge) Reset() {
@@ -1019,6 +1212,13 @@ func (x *Charge) GetClientLeft() *OutcomePrice {
 func (x *Charge) GetUpstreamFailed() *OutcomePrice {
 	if x != nil {
 		return x.UpstreamFailed
+	}
+	return nil
+}
+
+func (x *Charge) GetBy() *Program {
+	if x != nil {
+		return x.By
 	}
 	return nil
 }
@@ -1097,6 +1297,25 @@ func (m *Policy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.StripKey {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.StripKey)
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xc8
+	}
+	if m.Hosts != nil {
+		size, err := m.Hosts.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xc2
 	}
 	if len(m.Variables) > 0 {
 		for iNdEx := len(m.Variables) - 1; iNdEx >= 0; iNdEx-- {
@@ -1258,6 +1477,50 @@ func (m *Policy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *Hosts) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Hosts) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Hosts) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Except {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Except)
+		i--
+		dAtA[i] = 0x10
+	}
+	if len(m.Names) > 0 {
+		for iNdEx := len(m.Names) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeString(dAtA, i, m.Names[iNdEx])
+			i--
+			dAtA[i] = 0xa
+		}
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *Identity) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
@@ -1286,6 +1549,40 @@ func (m *Identity) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.KeyParam) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.KeyParam)
+		i--
+		dAtA[i] = 0x6a
+	}
+	if m.KeyAsPassword {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.KeyAsPassword)
+		i--
+		dAtA[i] = 0x60
+	}
+	if m.KeyAsUser {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.KeyAsUser)
+		i--
+		dAtA[i] = 0x58
+	}
+	if len(m.KeySchemes) > 0 {
+		for iNdEx := len(m.KeySchemes) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeString(dAtA, i, m.KeySchemes[iNdEx])
+			i--
+			dAtA[i] = 0x52
+		}
+	}
+	if len(m.MoreKeyHeaders) > 0 {
+		for iNdEx := len(m.MoreKeyHeaders) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeString(dAtA, i, m.MoreKeyHeaders[iNdEx])
+			i--
+			dAtA[i] = 0x4a
+		}
+	}
+	if len(m.KeyPrefix) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.KeyPrefix)
+		i--
+		dAtA[i] = 0x42
 	}
 	if len(m.DefaultPlan) > 0 {
 		i = protobuf_go_lite.EncodeString(dAtA, i, m.DefaultPlan)
@@ -1396,6 +1693,35 @@ func (m *Limit) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.Zone != nil {
+		size, err := m.Zone.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x8a
+	}
+	if m.Months != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Months))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0x80
+	}
+	if m.MaxValues != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.MaxValues))
+		i--
+		dAtA[i] = 0x78
+	}
+	if len(m.By) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.By)
+		i--
+		dAtA[i] = 0x72
+	}
 	if m.CarriesDebt {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.CarriesDebt)
 		i--
@@ -1465,6 +1791,53 @@ func (m *Limit) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(m.Id))
 		i--
 		dAtA[i] = 0x9
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Zone) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Zone) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Zone) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Offsets) > 0 {
+		i = protobuf_go_lite.EncodeZigzag32Packed(dAtA, i, m.Offsets)
+		i--
+		dAtA[i] = 0x1a
+	}
+	if len(m.Changes) > 0 {
+		i = protobuf_go_lite.EncodeZigzag64Packed(dAtA, i, m.Changes)
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Name) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
+		i--
+		dAtA[i] = 0xa
 	}
 	return len(dAtA) - i, nil
 }
@@ -1655,6 +2028,11 @@ func (m *Route) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Host) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Host)
+		i--
+		dAtA[i] = 0x6a
 	}
 	if m.Responses != nil {
 		size, err := m.Responses.MarshalToSizedBufferVT(dAtA[:i])
@@ -1958,6 +2336,16 @@ func (m *Charge) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.By != nil {
+		size, err := m.By.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x4a
+	}
 	if m.UpstreamFailed != nil {
 		size, err := m.UpstreamFailed.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -2171,6 +2559,23 @@ func (m *Policy) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(2, l)
 	}
+	if m.Hosts != nil {
+		l = m.Hosts.SizeVT()
+		n += protobuf_go_lite.SizeMessage(2, l)
+	}
+	n += protobuf_go_lite.SizeBoolNonZero(2, m.StripKey)
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Hosts) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringSlice(1, m.Names)
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.Except)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2188,6 +2593,12 @@ func (m *Identity) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.JwtClaim)
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.TrustedHeader)
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.DefaultPlan)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.KeyPrefix)
+	n += protobuf_go_lite.SizeStringSlice(1, m.MoreKeyHeaders)
+	n += protobuf_go_lite.SizeStringSlice(1, m.KeySchemes)
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.KeyAsUser)
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.KeyAsPassword)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.KeyParam)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2226,6 +2637,26 @@ func (m *Limit) SizeVT() (n int) {
 	}
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Label)
 	n += protobuf_go_lite.SizeBoolNonZero(1, m.CarriesDebt)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.By)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.MaxValues)
+	n += protobuf_go_lite.SizeVarintNonZero(2, m.Months)
+	if m.Zone != nil {
+		l = m.Zone.SizeVT()
+		n += protobuf_go_lite.SizeMessage(2, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Zone) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
+	n += protobuf_go_lite.SizeZigzagPacked(1, m.Changes)
+	n += protobuf_go_lite.SizeZigzagPacked(1, m.Offsets)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2312,6 +2743,7 @@ func (m *Route) SizeVT() (n int) {
 		l = m.Responses.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Host)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2398,6 +2830,10 @@ func (m *Charge) SizeVT() (n int) {
 	}
 	if m.UpstreamFailed != nil {
 		l = m.UpstreamFailed.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	if m.By != nil {
+		l = m.By.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += len(m.unknownFields)
@@ -2683,6 +3119,93 @@ func (m *Policy) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 24:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Hosts", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Hosts == nil {
+				m.Hosts = &Hosts{}
+			}
+			if err := m.Hosts.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 25:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field StripKey", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.StripKey = bool(v)
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Hosts) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Hosts: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Hosts: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Names", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Names = append(m.Names, v)
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Except", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Except = bool(v)
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -2795,6 +3318,66 @@ func (m *Identity) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.DefaultPlan = v
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field KeyPrefix", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.KeyPrefix = v
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MoreKeyHeaders", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.MoreKeyHeaders = append(m.MoreKeyHeaders, v)
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field KeySchemes", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.KeySchemes = append(m.KeySchemes, v)
+		case 11:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field KeyAsUser", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.KeyAsUser = bool(v)
+		case 12:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field KeyAsPassword", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.KeyAsPassword = bool(v)
+		case 13:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field KeyParam", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.KeyParam = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3032,6 +3615,169 @@ func (m *Limit) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.CarriesDebt = bool(v)
+		case 14:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field By", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.By = v
+		case 15:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MaxValues", wireType)
+			}
+			m.MaxValues = 0
+			m.MaxValues, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 16:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Months", wireType)
+			}
+			m.Months = 0
+			m.Months, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 17:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Zone", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Zone == nil {
+				m.Zone = &Zone{}
+			}
+			if err := m.Zone.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Zone) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Zone: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Zone: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Name", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Name = v
+		case 2:
+			if wireType == 0 {
+				var v int64
+				var _v64 int64
+				_v64, iNdEx, err = protobuf_go_lite.DecodeSint64(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				v = int64(_v64)
+				m.Changes = append(m.Changes, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedVarintElementCount(dAtA[iNdEx:postIndex])
+				if elementCount != 0 && len(m.Changes) == 0 {
+					m.Changes = make([]int64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v int64
+					var _v64 int64
+					_v64, iNdEx, err = protobuf_go_lite.DecodeSint64(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					v = int64(_v64)
+					m.Changes = append(m.Changes, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Changes", wireType)
+			}
+		case 3:
+			if wireType == 0 {
+				var v int32
+				var _v32 int32
+				_v32, iNdEx, err = protobuf_go_lite.DecodeSint32(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				v = int32(_v32)
+				m.Offsets = append(m.Offsets, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedVarintElementCount(dAtA[iNdEx:postIndex])
+				if elementCount != 0 && len(m.Offsets) == 0 {
+					m.Offsets = make([]int32, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v int32
+					var _v32 int32
+					_v32, iNdEx, err = protobuf_go_lite.DecodeSint32(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					v = int32(_v32)
+					m.Offsets = append(m.Offsets, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Offsets", wireType)
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3449,6 +4195,16 @@ func (m *Route) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 13:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Host", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Host = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3842,6 +4598,21 @@ func (m *Charge) UnmarshalVT(dAtA []byte) error {
 				m.UpstreamFailed = &OutcomePrice{}
 			}
 			if err := m.UpstreamFailed.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field By", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.By == nil {
+				m.By = &Program{}
+			}
+			if err := m.By.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
 				return err
 			}
 			iNdEx = postIndex

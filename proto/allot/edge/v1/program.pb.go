@@ -185,6 +185,10 @@ const (
 	Place_PLACE_RESPONSE_BYTES         Place = 15
 	// The JSON documents of a response, as a list.
 	Place_PLACE_RESPONSE_EVENTS Place = 16
+	// In lower case, without a port or a final dot.
+	Place_PLACE_REQUEST_HOST Place = 17
+	// A claim of the JWT that the proxy has verified.
+	Place_PLACE_CALLER_CLAIM Place = 18
 )
 
 // Enum value maps for Place.
@@ -207,6 +211,8 @@ var (
 		14: "PLACE_RESPONSE_DECODED_BYTES",
 		15: "PLACE_RESPONSE_BYTES",
 		16: "PLACE_RESPONSE_EVENTS",
+		17: "PLACE_REQUEST_HOST",
+		18: "PLACE_CALLER_CLAIM",
 	}
 	Place_value = map[string]int32{
 		"PLACE_UNSPECIFIED":            0,
@@ -226,6 +232,8 @@ var (
 		"PLACE_RESPONSE_DECODED_BYTES": 14,
 		"PLACE_RESPONSE_BYTES":         15,
 		"PLACE_RESPONSE_EVENTS":        16,
+		"PLACE_REQUEST_HOST":           17,
+		"PLACE_CALLER_CLAIM":           18,
 	}
 )
 
@@ -330,7 +338,7 @@ func (x *Node) GetTable() string {
 type Input struct {
 	unknownFields []byte
 	Place         Place `protobuf:"varint,1,opt,name=place,proto3" json:"place,omitempty"`
-	// The query parameter, the path parameter, the label, or the lower-case header.
+	// The query parameter, the path parameter, the label, the claim, or the lower-case header.
 	// For PLACE_ELEMENT, what the expression calls the element.
 	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	// The way from the top of a JSON body to the field.
