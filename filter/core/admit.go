@@ -17,6 +17,17 @@ func (r *Request) admit(entries *state.Entries, now time.Duration) outcome {
 				return result
 			}
 		}
+		r.admission.CheckAll(r.worker.uplink.WallUS(now))
+		if r.admission.HasOtherOwners || entries != nil && entries.Rotated() {
+			var room state.Room
+			switch entries, room = r.reservation.AddOwners(entries, r.worker.uplink.Policy().Generation, now); room {
+			case state.Clearing:
+				return parkedUntil(tooManyValues)
+			case state.NoRoom:
+				return refusedFor(noEntryRoom)
+			case state.Placed:
+			}
+		}
 		if result, lostRace := r.tryAdmission(r.reservation.Attempt(entries, now), now); !lostRace {
 			return result
 		}
@@ -24,7 +35,6 @@ func (r *Request) admit(entries *state.Entries, now time.Duration) outcome {
 }
 
 func (r *Request) tryAdmission(attempt *state.Attempt, now time.Duration) (result outcome, lostRace bool) {
-	r.admission.CheckAll(r.worker.uplink.WallUS(now))
 	decision := r.admission.Decide(attempt, r.conditions(now))
 	if decision.RetryNow {
 		r.worker.uplink.RetryNow(now)

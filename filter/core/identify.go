@@ -1,6 +1,7 @@
 package core
 
 import (
+	"slices"
 	"time"
 
 	"github.com/allotproxy/allot/filter/internal/credential"
@@ -14,7 +15,7 @@ import (
 func (r *Request) identify(now time.Duration) (entries *state.Entries, result outcome) {
 	if !r.admission.IsPublic() {
 		if !r.hasCredential {
-			if why := r.credential.Read(&r.admission, r.stream); why != nil {
+			if why := r.credential.Read(&r.admission); why != nil {
 				return nil, refusedFor(why)
 			}
 			r.hasCredential = true
@@ -39,7 +40,7 @@ func (r *Request) loadCaller(now time.Duration) (*state.Entries, outcome) {
 	if r.policy == w.uplink.Policy() {
 		if entries := w.store.LoadPlainKey(&r.credential, r.policy.Generation); entries != nil {
 			r.wait.leaveLookup()
-			return entries, r.takeCaller(entries)
+			return entries, r.takeCaller(entries, now)
 		}
 	}
 	entries := w.store.LoadCaller(&r.credential)
@@ -50,7 +51,7 @@ func (r *Request) loadCaller(now time.Duration) (*state.Entries, outcome) {
 	if entries == nil || !entries.Current(w.uplink.Policy().Generation) {
 		return entries, r.withoutCurrentTerms(entries, lookup, now)
 	}
-	result := r.takeCaller(entries)
+	result := r.takeCaller(entries, now)
 	if result.kind == passed && r.policy == w.uplink.Policy() {
 		w.store.CacheIfPlain(entries, r.admission.Caller.Plan)
 	}
@@ -67,7 +68,7 @@ func (r *Request) withoutCurrentTerms(stale *state.Entries, lookup uplink.Lookup
 	case lookup == uplink.LookupNoRoom:
 		return refusedFor(noEntryRoom)
 	case usesStale && !r.policy.Policy.DenyOnOutage:
-		return r.takeCaller(stale)
+		return r.takeCaller(stale, now)
 	case when.Down && !when.DeservesRetry(when.FailedAt):
 		return refusedFor(admission.Outage)
 	case when.Down:
@@ -81,9 +82,19 @@ func (r *Request) withoutCurrentTerms(stale *state.Entries, lookup uplink.Lookup
 }
 
 // takeCaller copies from the entries what must outlast them.
-func (r *Request) takeCaller(entries *state.Entries) outcome {
+func (r *Request) takeCaller(entries *state.Entries, now time.Duration) outcome {
+	expiresUS, routes := entries.Restrictions()
+	if expiresUS != 0 && r.worker.uplink.WallUS(now) >= expiresUS {
+		return refusedFor(keyExpired)
+	}
 	entries.Describe(r.policy.Policy, &r.callerText, &r.admission.Caller)
 	r.admission.Identified()
+	if key := r.admission.Caller.Owner; key.IsKey() {
+		r.worker.uplink.NoteKeyUse(key, now)
+	}
+	if call := &r.admission.Call; len(routes) > 0 && !r.admission.AsksUsage() && (call.IsAmbiguous() || !slices.Contains(routes, call.Route().Id)) {
+		return refusedFor(routeNotAllowed)
+	}
 	r.reservation.Versions = entry.Versions{Account: entries.AccountVersion(), Policy: r.policy.Version}
 	if r.admission.Caller.Plan == nil {
 		// The account has moved to a plan of a policy that is still on its way here.

@@ -27,11 +27,19 @@ const (
 	admitted
 	// exempt is forwarded without being counted.
 	exempt
+	// unguarded is forwarded as it is, since its host is none of the policy's.
+	unguarded
 )
 
 func refusedFor(why *render.Refusal) outcome { return outcome{kind: refused, refusal: why} }
 
 func parkedUntil(timeout *render.Refusal) outcome { return outcome{kind: parked, refusal: timeout} }
+
+// The ways in which a good key can be refused.
+var (
+	keyExpired      = &render.Refusal{Cause: render.Unauthenticated, Message: "The key has expired."}
+	routeNotAllowed = &render.Refusal{Cause: render.BadRequest, Status: 403, Code: "route_not_allowed", Message: "This key may not call this route."}
+)
 
 // The filter's own reasons for a 503.
 var (
@@ -41,6 +49,7 @@ var (
 	noEntryRoom    = admission.TryAgain("This proxy has no room for another account until its usage is reported.")
 	noCounterRoom  = admission.TryAgain("This proxy is limiting as many callers as it has room for. Try again shortly.")
 	tooManyLookups = admission.TryAgain("Too many unknown keys are waiting to be checked.")
+	tooManyValues  = admission.TryAgain("This account has too many different values in use at once. Try again shortly.")
 	tooManyParked  = admission.TryAgain("Too many requests are waiting for the quota service.")
 	answeredEarly  = admission.TryAgain("The upstream answered before the body could be priced.")
 )

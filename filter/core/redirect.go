@@ -47,7 +47,7 @@ func (w *Worker) Redirected(stream FullStream, options StreamOptions, headers []
 	for i, waiting := range slices.Backward(w.redirects) {
 		if r := waiting.request; waiting.address == address && r.admission.Head.RequestID == id {
 			w.redirects = slices.Delete(w.redirects, i, i+1)
-			r.stream, r.options, r.redirected = stream, options, true
+			r.stream, r.admission.Claims, r.options, r.redirected = stream, stream, options, true
 			r.annotate()
 			return r
 		}

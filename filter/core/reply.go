@@ -6,6 +6,7 @@ import (
 
 	"github.com/allotproxy/allot/filter/internal/stats"
 	"github.com/allotproxy/allot/internal/admission"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/render"
@@ -113,7 +114,8 @@ func (r *Request) annotate() {
 	text := r.worker.text[:0]
 	for i := range r.admission.Checks {
 		c := &r.admission.Checks[i]
-		if c.Limit.Kind != edgev1.Kind_KIND_QUOTA || c.Charge == nil || c.Posting == edgev1.Posting_POSTING_KEY {
+		if c.Limit.Kind != edgev1.Kind_KIND_QUOTA || c.Charge == nil || c.Posting == edgev1.Posting_POSTING_KEY ||
+			c.IsValue() || c.Owner == owner.Global {
 			continue
 		}
 		if len(text) > 0 {

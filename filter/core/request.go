@@ -48,6 +48,7 @@ type progress struct {
 	// earlyBody is a body that was complete before there was a policy to price it.
 	earlyBody []byte
 	uploaded  int64 // Bytes of the body that have gone upstream.
+	unguarded bool
 	// redirected is true in a stream that the proxy began, where the body has been counted already.
 	redirected bool
 	// responded is true once the response has begun. following is true while the rest of it matters.
@@ -125,6 +126,9 @@ func (r *Request) actOn(result outcome, now time.Duration) {
 		r.refuse(result.refusal, now)
 	case exempt:
 		r.forward(decisionPreflight)
+	case unguarded:
+		r.setCallerHeaders()
+		r.stage, r.unguarded, r.responded = forwarded, true, true
 	default:
 		if r.admission.AsksUsage() {
 			r.answerUsage(now)

@@ -13,7 +13,7 @@ func (r *Request) ResponseHeaders(end bool) {
 	if r.stage < forwarded && r.admission.Routed {
 		r.earlyResponse()
 	}
-	if r.stage != forwarded {
+	if r.stage != forwarded || r.unguarded {
 		return
 	}
 	call := &r.admission.Call
@@ -98,7 +98,7 @@ func (r *Request) ResponseBody(size int, end bool) {
 // ResponseTrailers takes news of the trailers, which end the response.
 func (r *Request) ResponseTrailers() {
 	stream, full := r.stream.(FullStream)
-	if full && r.stage == forwarded {
+	if full && r.stage == forwarded && !r.unguarded {
 		if r.following {
 			r.admission.ReadResponseTrailers(stream.ResponseTrailers())
 		}

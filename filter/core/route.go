@@ -3,6 +3,7 @@ package core
 import (
 	"time"
 
+	"github.com/allotproxy/allot/filter/internal/credential"
 	"github.com/allotproxy/allot/filter/internal/state"
 	"github.com/allotproxy/allot/internal/admission"
 )
@@ -15,12 +16,23 @@ func (r *Request) route(now time.Duration) outcome {
 	if r.policy = uplink.Policy(); !r.policy.Ready() {
 		return parkedUntil(noPolicy)
 	}
-	switch r.admission.Route(r.policy.Rules, uplink.WallUS(now)) {
+	routing := r.admission.Route(r.policy.Rules, uplink.WallUS(now))
+	if routing == admission.Unguarded {
+		return outcome{kind: unguarded}
+	}
+	// This comes first, so that even the log of a refused request has no key in it.
+	if target, differs := r.admission.TargetWithoutKeys(); differs {
+		r.stream.SetRequestHeader(":path", target)
+	}
+	switch routing {
 	case admission.Preflight:
 		return outcome{kind: exempt}
 	case admission.Denied:
 		return refusedFor(r.admission.RouteRefusal())
 	default:
+		if r.admission.IsOptional() {
+			r.admission.Stranger = r.credential.Read(&r.admission) == credential.Missing
+		}
 		return r.chargeIPLimits(now)
 	}
 }

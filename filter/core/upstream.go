@@ -1,17 +1,37 @@
 package core
 
-import "github.com/allotproxy/allot/internal/spelling"
+import (
+	"github.com/allotproxy/allot/filter/internal/credential"
+	"github.com/allotproxy/allot/internal/spelling"
+)
 
-// setUpstreamHeaders sets the headers that name the caller, in place of any that the
-// client sent, and keeps the upstream to encodings in which a cost can be read.
+// setUpstreamHeaders names the caller, and keeps the upstream to encodings in which a cost can be read.
 func (r *Request) setUpstreamHeaders() {
-	policy, caller := r.policy.Policy, &r.admission.Caller
-	r.replaceHeader(policy.AccountHeader, caller.Account)
-	r.replaceHeader(policy.PlanHeader, caller.Plan.GetName())
+	if r.setCallerHeaders(); r.policy.Policy.StripKey {
+		r.stripKey()
+	}
 	if encodings, replace := r.admission.Call.AcceptEncoding(); replace {
 		r.stream.SetRequestHeader("accept-encoding", encodings)
 	}
 	r.upstreamHeadersSet = true
+}
+
+// setCallerHeaders replaces any that the client sent.
+func (r *Request) setCallerHeaders() {
+	policy, caller := r.policy.Policy, &r.admission.Caller
+	r.replaceHeader(policy.AccountHeader, caller.Account)
+	r.replaceHeader(policy.PlanHeader, caller.Plan.GetName())
+}
+
+// stripKey leaves a bearer token that is the caller's JWT, since that is no key.
+func (r *Request) stripKey() {
+	identity := r.policy.Policy.Identity
+	for _, header := range r.headers {
+		isJWT := header[0] == "authorization" && identity.JwtClaim != "" && r.credential.Subject != ""
+		if !isJWT && credential.CarriesKey(header, identity) {
+			r.stream.SetRequestHeader(header[0], "")
+		}
+	}
 }
 
 func (r *Request) replaceHeader(name, value string) {

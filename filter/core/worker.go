@@ -73,6 +73,7 @@ func (w *Worker) Open(stream Stream, options StreamOptions) *Request {
 	}
 	r.worker, r.stream, r.options, r.policy = w, stream, options, w.uplink.Policy()
 	r.admission.Reset(r.policy.Rules)
+	r.admission.Claims = stream
 	r.reservation.Reset(w.store, &r.admission, stream)
 	return r
 }

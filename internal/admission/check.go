@@ -19,7 +19,7 @@ const (
 	Leased Scope = iota
 	// Local counters are each proxy's own.
 	Local
-	// Uncounted is a rate limit that is unlimited or not in the plan, so nobody counts it.
+	// Uncounted is a limit that is not billed, and is unlimited or not in the plan, so nobody counts it.
 	Uncounted
 )
 
@@ -35,7 +35,9 @@ type Check struct {
 	Release     *edgev1.Release
 
 	// Owner is whose counter it is. It means nothing if the limit is per IP.
-	Owner   owner.ID
+	Owner owner.ID
+	// Value is the owner's text, if the limit counts by value.
+	Value   string
 	Scope   Scope
 	Cap     terms.Cap
 	Period  period.Period
@@ -68,6 +70,8 @@ type Reading struct {
 	Level, Granted amount.Amount
 	// Reserved is the part of Level that this proxy's running requests have reserved, and may give back.
 	Reserved amount.Amount
+	// TooManyValues is true for a new value of an account that has as many as it may.
+	TooManyValues bool
 	// MovedPeriod is set if a change of anchor or cycle has made the control plane's period differ from the check's.
 	MovedPeriod period.Period
 	// A bucket is full, or a window loses its oldest use, after ResetIn. Either has room after RetryIn.
@@ -106,7 +110,7 @@ func (r *Request) DropChecks() { r.Checks, r.taken = r.Checks[:0], 0 }
 // place of any earlier list. A request with a fault only shows its limits.
 func (r *Request) CheckAll(nowUS int64) {
 	route := r.Call.Route()
-	r.Checks, r.NowUS = r.Kept(), nowUS
+	r.Checks, r.NowUS, r.HasOtherOwners = r.Kept(), nowUS, false
 	for i, charge := range route.Charges {
 		if index := int(charge.Limit); r.faulted {
 			r.show(index)
@@ -151,9 +155,14 @@ func (r *Request) addChecks(index, charge int, cost amount.Amount, release *edge
 	planTerms, perIP := limit.Base, limit.Base.Per == edgev1.Per_PER_IP
 	var who terms.Caller
 	var open period.Period
-	switch {
-	case perIP:
-		open = period.At(limit, 0, 0, r.NowUS)
+	switch global := limit.Base.Per == edgev1.Per_PER_GLOBAL; {
+	case perIP && r.IsOptional() && !r.Stranger:
+		return
+	// A value is known only where it is charged, and a global limit is no customer's business.
+	case (global || limit.By != "") && charge == noCharge:
+		return
+	case perIP || global:
+		open = r.Rules.periods.at(index, limit, 0, 0, r.NowUS)
 	case caller.Plan == nil:
 		return
 	default:
@@ -161,6 +170,9 @@ func (r *Request) addChecks(index, charge int, cost amount.Amount, release *edge
 		who.HasKey, who.AccountOverrides, who.KeyOverrides = caller.Owner.IsKey(), caller.AccountOverrides, caller.KeyOverrides
 	}
 	caps, count := terms.Caps(limit, planTerms, who)
+	if limit.By != "" {
+		count = 1
+	}
 	for i := range count {
 		r.Checks = append(r.Checks, Check{})
 		c := &r.Checks[len(r.Checks)-1]
@@ -168,7 +180,13 @@ func (r *Request) addChecks(index, charge int, cost amount.Amount, release *edge
 		if charge != noCharge {
 			c.Charge, c.chargeIndex = r.Call.Route().Charges[charge], charge
 		}
-		if c.Cap.OnKey || planTerms.Per == edgev1.Per_PER_KEY {
+		switch {
+		case limit.By != "":
+			c.Value, c.Owner, r.HasOtherOwners = r.values[charge], owner.OfValue(limit.Id, r.values[charge]), true
+			c.Cap = ValueCap(limit, planTerms, who.AccountOverrides, c.Owner)
+		case planTerms.Per == edgev1.Per_PER_GLOBAL:
+			c.Owner, r.HasOtherOwners = owner.Global, true
+		case c.Cap.OnKey || planTerms.Per == edgev1.Per_PER_KEY:
 			c.Owner = caller.Owner
 		}
 		if count == 2 {
@@ -200,7 +218,7 @@ func (c *Check) pricesOutcomes() bool {
 
 func (c *Check) scope() Scope {
 	switch kind := c.Limit.Kind; {
-	case !c.Limit.Local && (kind == edgev1.Kind_KIND_QUOTA || kind == edgev1.Kind_KIND_GAUGE):
+	case !c.Limit.Local && (kind == edgev1.Kind_KIND_QUOTA || kind == edgev1.Kind_KIND_GAUGE) && (c.Cap.Max > 0 || IsTallied(c.Limit)):
 		return Leased
 	case c.Cap.Max <= 0:
 		return Uncounted

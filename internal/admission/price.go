@@ -59,10 +59,12 @@ func (r *Request) Price() (fault *pricing.Fault) {
 		r.Call.Uploaded(int64(body.Buffered))
 	}
 	if caller := &r.Caller; caller.Plan != nil {
-		r.Call.SetCaller(caller.Account, caller.Plan.Name, caller.Labels)
+		r.Call.SetCaller(caller.Account, caller.Plan.Name, caller.Labels, r.Claims)
 	}
 	if r.costs, fault = r.Call.Quote(r.costs[:0]); fault == nil {
-		r.readDimensions()
+		if r.readDimensions(); r.Rules.countsByValue {
+			fault = r.readValues()
+		}
 	}
 	r.noteFault(fault)
 	return fault

@@ -3,6 +3,7 @@ package admission
 import (
 	"cmp"
 	"slices"
+	"strconv"
 	"time"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -83,6 +84,9 @@ func (r *Request) LimitRefusal() *render.Refusal {
 		*shown = r.meterOf(first.Check)
 	}
 	r.refusal = render.Refusal{Cause: first.cause, Limits: limits, Cost: first.Cost, RetryInUS: ceilMicros(max(first.wait, 0))}
+	if first.TooManyValues {
+		r.refusal.Message = "This account already has " + strconv.Itoa(int(first.Limit.MaxValues)) + " different values under the " + first.Limit.Label + " limit."
+	}
 	return &r.refusal
 }
 
@@ -105,6 +109,8 @@ func (c *Check) objection(nowUS int64) (cause render.Cause, wait time.Duration) 
 		return cause, neverInPlan
 	case cause == render.TooLarge:
 		return cause, neverFits
+	case c.TooManyValues:
+		return cause, time.Minute
 	case cause == render.Reserved:
 		return cause, cmp.Or(time.Duration(c.Limit.RetryHintUs)*time.Microsecond, reservedWait)
 	case c.resets():

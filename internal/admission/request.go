@@ -20,6 +20,9 @@ type Request struct {
 	costs      []amount.Amount
 	refusal    render.Refusal
 	lease      Lease
+	// values has one for each of the route's charges, if any of them counts by value. They are views of valueText.
+	values    []string
+	valueText []byte
 }
 
 type progress struct {
@@ -31,6 +34,12 @@ type progress struct {
 	// NowUS is the control plane's time when the checks were listed. It decides their periods.
 	NowUS  int64
 	Routed bool
+	// Claims is needed only by a policy that reads them.
+	Claims pricing.Claims
+	// Stranger is true for a request without a credential, on a route where that is optional.
+	Stranger bool
+	// HasOtherOwners is true if some check is a value's or the whole API's.
+	HasOtherOwners bool
 
 	// A fault is answered only once the caller's limits are known, since errors carry their headers too.
 	fault   render.Refusal

@@ -1,9 +1,11 @@
 package admission
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/allotproxy/allot/internal/hostname"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/render"
 )
@@ -68,7 +70,24 @@ const (
 	Preflight
 	// Denied is refused with RouteRefusal.
 	Denied
+	// Unguarded is for a host that the policy leaves alone.
+	Unguarded
 )
+
+// Guards reports whether a policy's hosts include a normalised one.
+func Guards(hosts *edgev1.Hosts, host string) bool {
+	return hosts == nil || hosts.Except != slices.ContainsFunc(hosts.Names, func(name string) bool { return hostname.Matches(name, host) })
+}
+
+// isUnguarded is false for a host that cannot be normalised, since some server may take it for a guarded one.
+func (r *Request) isUnguarded() bool {
+	hosts := r.Rules.Policy.Hosts
+	if hosts == nil {
+		return false
+	}
+	host, valid := hostname.Of(r.Head.Headers)
+	return valid && !Guards(hosts, host)
+}
 
 // Route matches the request under some rules, which must be ready. It starts afresh if it is called again.
 func (r *Request) Route(rules *Rules, nowUS int64) Routing {
@@ -77,7 +96,9 @@ func (r *Request) Route(rules *Rules, nowUS int64) Routing {
 	r.Dimensions = r.Dimensions[:0]
 	r.meters = append(r.meters[:0], make([]render.Meter, len(rules.Policy.Limits))...)
 	r.noteFault(rules.book.Open(&r.Call, head.method, head.target, head.Headers))
-	switch {
+	switch r.Stranger = false; {
+	case r.isUnguarded():
+		return Unguarded
 	case head.method == "OPTIONS" && head.asksMethod && head.Origin != "" && r.Body.Ended && !r.Call.OverridesMethod():
 		return Preflight
 	case r.Call.Route().Access == edgev1.Access_ACCESS_DENIED:
@@ -96,8 +117,13 @@ func (r *Request) RouteRefusal() *render.Refusal {
 
 var notFound = &render.Refusal{Cause: render.NotFound}
 
-// IsPublic reports whether the route needs no caller.
-func (r *Request) IsPublic() bool { return r.Call.Route().Access == edgev1.Access_ACCESS_PUBLIC }
+// IsPublic reports whether the request needs no caller.
+func (r *Request) IsPublic() bool {
+	return r.Call.Route().Access == edgev1.Access_ACCESS_PUBLIC || r.Stranger
+}
+
+// IsOptional reports whether the route serves both strangers and accounts. Stranger must then be set before CheckIP.
+func (r *Request) IsOptional() bool { return r.Call.Route().Access == edgev1.Access_ACCESS_OPTIONAL }
 
 // AsksUsage reports whether the route is the usage endpoint, which Allot answers itself.
 func (r *Request) AsksUsage() bool { return r.Call.Route().Access == edgev1.Access_ACCESS_USAGE }

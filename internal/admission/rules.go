@@ -20,6 +20,8 @@ type Rules struct {
 	Renderer *render.Renderer
 	book     *pricing.Book
 	periods  periodCache
+
+	countsByValue bool
 }
 
 // NoRules stands in before the first policy. It can render a refusal, and nothing else.
@@ -45,7 +47,8 @@ func Compile(policy *edgev1.Policy) (*Rules, error) {
 	if err := errors.Join(bookErr, renderErr); err != nil {
 		return nil, err
 	}
-	return &Rules{Policy: policy, book: book, Renderer: renderer}, nil
+	countsByValue := slices.ContainsFunc(policy.Limits, func(limit *edgev1.Limit) bool { return limit.By != "" })
+	return &Rules{Policy: policy, book: book, Renderer: renderer, countsByValue: countsByValue}, nil
 }
 
 func checkShape(policy *edgev1.Policy) error {

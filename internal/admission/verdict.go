@@ -144,6 +144,8 @@ func refusedIf(exceeded bool) Verdict {
 func (j *judge) leased(c *Check, lease *Lease) Verdict {
 	outage := j.Down || lease.Cut || j.Overdue() && !lease.Recalling
 	switch {
+	case c.TooManyValues && c.Need > 0:
+		return Refused
 	case lease.Tentative > 0 && c.Enforced && c.Overflows(c.Need) && !c.Overflows(c.Need-lease.Tentative):
 		return NeedsLease // Only another worker's undecided request is in the way.
 	case outage && !j.waitsForRetry(c, lease):

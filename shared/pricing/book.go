@@ -6,6 +6,7 @@ package pricing
 
 import (
 	"errors"
+	"slices"
 	"strconv"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -22,6 +23,9 @@ type Book struct {
 	// rules has one entry for each route, and then the default.
 	rules        []rule
 	maxBodyBytes int
+	// readsHost is true if the host decides anything, and so has to be one that all servers read alike.
+	readsHost bool
+	identity  *edgev1.Identity
 }
 
 // NewBook checks a policy's routes and programs. It keeps the policy, which must not change afterwards.
@@ -29,7 +33,7 @@ func NewBook(policy *edgev1.Policy) (*Book, error) {
 	if policy.GetDefaultRoute() == nil {
 		return nil, errors.New("the policy has no default route")
 	}
-	b := &Book{rules: make([]rule, len(policy.Routes)+1), maxBodyBytes: int(policy.MaxBodyBytes)}
+	b := &Book{rules: make([]rule, len(policy.Routes)+1), maxBodyBytes: int(policy.MaxBodyBytes), identity: policy.Identity}
 	if b.maxBodyBytes == 0 {
 		b.maxBodyBytes = defaultMaxBodyBytes
 	}
@@ -48,6 +52,7 @@ func NewBook(policy *edgev1.Policy) (*Book, error) {
 	if err := b.rules[len(policy.Routes)].load(policy.DefaultRoute, nil, len(policy.Limits), known); err != nil {
 		return nil, errors.New("the default route: " + err.Error())
 	}
+	b.readsHost = policy.Hosts != nil || slices.ContainsFunc(b.rules, func(r rule) bool { return r.route.Host != "" || r.readsHost })
 	return b, nil
 }
 
@@ -57,12 +62,15 @@ func (b *Book) addRoute(policy *edgev1.Policy, index int, known tables) error {
 	if err != nil {
 		return err
 	}
-	rival, err := b.table.Add(pattern, source.Methods)
+	rival, err := b.table.Add(source.Host, pattern, source.Methods)
 	if rival != route.None {
 		return errors.New("it matches the same requests as " + strconv.Quote(policy.Routes[rival].Name))
 	}
 	if err != nil {
 		return err
+	}
+	if i := slices.IndexFunc(pattern.Params, func(p route.Param) bool { return p.Name == b.identity.GetKeyParam() }); i >= 0 {
+		b.rules[index].keyParam = &pattern.Params[i]
 	}
 	return b.rules[index].load(source, pattern.Params, len(policy.Limits), known)
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/allotproxy/allot/internal/hostname"
 	"github.com/allotproxy/allot/internal/spelling"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/internal/eval"
@@ -20,6 +21,7 @@ type Call struct {
 	book    *Book
 	rule    *rule
 	index   int
+	chosen  route.Candidate
 	query   string
 	headers [][2]string
 
@@ -53,7 +55,7 @@ func (b *Book) Open(c *Call, method, target string, headers [][2]string) *Fault 
 	if fault != nil {
 		chosen.Route = route.None
 	}
-	c.index = b.index(chosen.Route)
+	c.index, c.chosen = b.index(chosen.Route), chosen
 	c.rule = &b.rules[c.index]
 	if len(c.rule.slots) > 0 {
 		c.readRequest(chosen)
@@ -70,9 +72,26 @@ func (c *Call) RouteIndex() int { return c.index }
 // Query gives a query parameter's first value, decoded, and how many different values were sent, up to eight.
 func (c *Call) Query(name string) (value string, count int) { return c.queries.Values(c.query, name) }
 
+// PathKey gives the API key in the path, if the route has one, and whether all backends read the same.
+func (c *Call) PathKey() (key string, agreed bool) {
+	if c.rule.keyParam == nil {
+		return "", true
+	}
+	key, doubt := c.matcher.Segment(&c.book.table, c.chosen, c.rule.keyParam.Segment)
+	return key, doubt == route.Agreed
+}
+
+// IsAmbiguous reports whether some backend may take the request for another route than Route.
+func (c *Call) IsAmbiguous() bool { return len(c.matcher.Candidates) > 1 }
+
 func (c *Call) match(method, target string) (route.Candidate, *Fault) {
 	path, rawQuery, err := route.SplitTarget(target)
-	c.query = rawQuery
+	if c.query = rawQuery; c.book.readsHost {
+		var valid bool
+		if c.matcher.Host, valid = hostname.Of(c.headers); !valid {
+			return route.Candidate{}, invalidHost("the Host is not a plain host name or address")
+		}
+	}
 	if err == nil {
 		err = c.matcher.Match(&c.book.table, method, c.methodOverride(), path)
 	}
@@ -165,6 +184,8 @@ func (c *Call) readRequest(chosen route.Candidate) {
 			}
 		case edgev1.Place_PLACE_REQUEST_DECODED_BYTES, edgev1.Place_PLACE_RESPONSE_BYTES, edgev1.Place_PLACE_RESPONSE_DECODED_BYTES:
 			value.SetNumber(0)
+		case edgev1.Place_PLACE_REQUEST_HOST:
+			value.SetString(c.matcher.Host)
 		case edgev1.Place_PLACE_RESPONSE_EVENTS:
 			value.Reset(field.List)
 		case edgev1.Place_PLACE_REQUEST_BYTES, edgev1.Place_PLACE_RESPONSE_STATUS, edgev1.Place_PLACE_RESPONSE_HEADER, edgev1.Place_PLACE_RESPONSE_BODY:
@@ -174,8 +195,13 @@ func (c *Call) readRequest(chosen route.Candidate) {
 	}
 }
 
+// Claims gives the claims of the JWT that the proxy has verified.
+type Claims interface {
+	Claim(metadata, claim string) (value string, ok bool)
+}
+
 // SetCaller says who is calling, before Quote. Without it, the caller's inputs are missing.
-func (c *Call) SetCaller(account, plan string, labels [][2]string) {
+func (c *Call) SetCaller(account, plan string, labels [][2]string, claims Claims) {
 	if !c.rule.readsCaller {
 		return
 	}
@@ -189,6 +215,11 @@ func (c *Call) SetCaller(account, plan string, labels [][2]string) {
 			value.Reset(field.Missing)
 			if at := slices.IndexFunc(labels, func(label [2]string) bool { return label[0] == s.name }); at >= 0 {
 				value.SetString(labels[at][1])
+			}
+		case edgev1.Place_PLACE_CALLER_CLAIM:
+			value.Reset(field.Missing)
+			if claim, ok := claims.Claim(c.book.identity.GetJwtMetadata(), s.name); ok {
+				value.SetString(claim)
 			}
 		default:
 		}

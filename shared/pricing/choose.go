@@ -78,10 +78,12 @@ func (r *rule) strictness() int {
 	switch r.route.Access {
 	case edgev1.Access_ACCESS_PUBLIC:
 		return 0
-	case edgev1.Access_ACCESS_DENIED:
-		return 2
-	default:
+	case edgev1.Access_ACCESS_OPTIONAL:
 		return 1
+	case edgev1.Access_ACCESS_DENIED:
+		return 3
+	default:
+		return 2
 	}
 }
 
@@ -118,7 +120,7 @@ func (r *rule) coversCharge(other *rule, index int) bool {
 	for i, ours := range r.route.Charges {
 		switch our := &r.charges[i]; {
 		case ours.Limit != theirs.Limit:
-		case !r.sameOutcome(ours.ClientLeft, other, theirs.ClientLeft) || !r.sameOutcome(ours.UpstreamFailed, other, theirs.UpstreamFailed):
+		case !r.same(ours.By, other, theirs.By), !r.sameOutcome(ours.ClientLeft, other, theirs.ClientLeft) || !r.sameOutcome(ours.UpstreamFailed, other, theirs.UpstreamFailed):
 			return false
 		case our.isFixed() && their.isFixed():
 			return our.fixed >= their.fixed

@@ -157,6 +157,20 @@ func (c *Call) Estimate(program *edgev1.Program) (cost amount.Amount, ok bool) {
 	return 0, false
 }
 
+// Value gives the value whose counter one of the route's charges goes to, after Quote. It is empty if the
+// request lacks it, or if the limit does not count by value. It lasts until the next call.
+func (c *Call) Value(charge int) ([]byte, *Fault) {
+	by := c.rule.charges[charge].by
+	if by == nil {
+		return nil, nil
+	}
+	value, ok := c.machine.Name(by)
+	if !ok {
+		return nil, invalidField(c.machine.Problem())
+	}
+	return value, nil
+}
+
 // HoldIDs runs the hold_ids of one of the route's charges or releases. It gives
 // nil when they cannot be read. Each id is 1 to 128 bytes of UTF-8 without control characters.
 func (c *Call) HoldIDs(program *edgev1.Program) []string {

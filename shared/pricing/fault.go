@@ -11,6 +11,7 @@ type Fault struct {
 }
 
 func invalidPath(message string) *Fault    { return &Fault{400, "invalid_path", message} }
+func invalidHost(message string) *Fault    { return &Fault{400, "invalid_host", message} }
 func pathTooLong(message string) *Fault    { return &Fault{414, "path_too_long", message} }
 func invalidMethod(message string) *Fault  { return &Fault{400, "invalid_method", message} }
 func ambiguousRoute(message string) *Fault { return &Fault{400, "ambiguous_route", message} }

@@ -21,7 +21,7 @@ type inputs struct {
 	// queryNames are the parameters that are read, and bodyKeys the keys at the top of the body.
 	queryNames, bodyKeys []string
 
-	readsSize, readsCaller, readsResponse, readsResponseSize bool
+	readsSize, readsHost, readsCaller, readsResponse, readsResponseSize bool
 	// readsResponseAsList is true if a response that is a list has to be taken whole, and not as events.
 	readsResponseAsList bool
 
@@ -64,6 +64,7 @@ type sum struct {
 var simplePlaces = [...]string{
 	edgev1.Place_PLACE_REQUEST_BYTES:          "request.bytes",
 	edgev1.Place_PLACE_REQUEST_DECODED_BYTES:  "request.decoded_bytes",
+	edgev1.Place_PLACE_REQUEST_HOST:           "request.host",
 	edgev1.Place_PLACE_CALLER_ACCOUNT:         "caller.account",
 	edgev1.Place_PLACE_CALLER_PLAN:            "caller.plan",
 	edgev1.Place_PLACE_RESPONSE_STATUS:        "response.status",
@@ -83,12 +84,13 @@ func (s *slot) inResponse() bool {
 }
 
 func (s *slot) ofCaller() bool {
-	return s.place >= edgev1.Place_PLACE_CALLER_ACCOUNT && s.place <= edgev1.Place_PLACE_CALLER_LABEL
+	return s.place >= edgev1.Place_PLACE_CALLER_ACCOUNT && s.place <= edgev1.Place_PLACE_CALLER_LABEL || s.place == edgev1.Place_PLACE_CALLER_CLAIM
 }
 
 // knownFromHeaders is true of what a request has before its caller and its body are known.
 func (s *slot) knownFromHeaders() bool {
-	return s.place == edgev1.Place_PLACE_QUERY || s.place == edgev1.Place_PLACE_HEADER || s.place == edgev1.Place_PLACE_PATH
+	return s.place == edgev1.Place_PLACE_QUERY || s.place == edgev1.Place_PLACE_HEADER || s.place == edgev1.Place_PLACE_PATH ||
+		s.place == edgev1.Place_PLACE_REQUEST_HOST
 }
 
 func (in *inputs) Bind(input *edgev1.Input, ids bool) (eval.Slot, error) {
@@ -135,6 +137,8 @@ func (in *inputs) slotOf(input *edgev1.Input, ids bool) (slot, error) {
 		s.label = `response.headers["` + s.name + `"]`
 	case edgev1.Place_PLACE_CALLER_LABEL:
 		s.label = "caller.labels" + jsonscan.Selector(s.name)
+	case edgev1.Place_PLACE_CALLER_CLAIM:
+		s.label = "caller.claims" + jsonscan.Selector(s.name)
 	case edgev1.Place_PLACE_PATH:
 		i := slices.IndexFunc(in.params, func(param route.Param) bool { return param.Name == s.name })
 		if i < 0 {
@@ -154,6 +158,8 @@ func (in *inputs) noteSimplePlace(s *slot) error {
 	switch s.label = simplePlaces[s.place]; s.place {
 	case edgev1.Place_PLACE_REQUEST_BYTES:
 		in.readsSize = true
+	case edgev1.Place_PLACE_REQUEST_HOST:
+		in.readsHost = true
 	case edgev1.Place_PLACE_REQUEST_DECODED_BYTES:
 		in.requestDocument()
 	case edgev1.Place_PLACE_RESPONSE_BYTES:

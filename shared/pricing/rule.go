@@ -22,6 +22,8 @@ type rule struct {
 	charges    []charge
 	dimensions []*eval.Program
 	setting    *setting
+	// keyParam is nil unless the path has a key in it.
+	keyParam *route.Param
 	// rehearsed are the programs that run after forwarding but read the request.
 	rehearsed []*eval.Program
 	programs  []loaded
@@ -41,6 +43,7 @@ type charge struct {
 	cost            *eval.Program
 	fixed           amount.Amount
 	final, fallback *eval.Program
+	by              *eval.Program
 	// outcomes are the prices of calls that do not complete.
 	outcomes []*eval.Program
 	upload   bool
@@ -90,11 +93,12 @@ func (r *rule) load(source *edgev1.Route, params []route.Param, limits int, know
 
 func (r *rule) loadCharge(source *edgev1.Charge) error {
 	c := charge{upload: source.Upload}
-	var errs [7]error
+	var errs [8]error
 	c.cost, errs[0] = r.earlyProgram(source.Cost, eval.Number)
 	c.final, errs[1] = r.reportedProgram(source.Final, eval.Number)
 	c.fallback, errs[2] = r.lateProgram(source.Fallback, eval.Number)
 	_, errs[3] = r.reportedProgram(source.HoldIds, eval.IDs)
+	c.by, errs[7] = r.earlyProgram(source.By, eval.IDs)
 	if c.cost != nil && c.cost.IsConstant() {
 		c.fixed, errs[4] = constantCost(c.cost)
 		c.cost = nil

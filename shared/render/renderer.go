@@ -15,8 +15,8 @@ import (
 type Renderer struct {
 	limits    []*edgev1.Limit
 	responses *edgev1.Responses
-	// bearer is true when a 401 should ask for a bearer token.
-	bearer bool
+	// These say what a 401 should ask for. Some clients send Basic credentials only when they are asked.
+	bearer, basic bool
 	// shown has an entry for each route, and a last one for the default rule.
 	shown [][]int
 }
@@ -28,6 +28,7 @@ func New(policy *edgev1.Policy) (*Renderer, error) {
 		limits:    policy.GetLimits(),
 		responses: policy.GetResponses(),
 		bearer:    identity.GetBearer() || identity.GetJwtClaim() != "",
+		basic:     identity.GetKeyAsUser() || identity.GetKeyAsPassword(),
 	}
 	if r.responses == nil {
 		r.responses = &edgev1.Responses{}

@@ -45,6 +45,9 @@ func (r *Renderer) Refuse(f *Facts, why *Refusal, out *Reply) {
 	if cause == Unauthenticated && r.bearer {
 		out.addHeader("www-authenticate", "Bearer")
 	}
+	if cause == Unauthenticated && r.basic {
+		out.addHeader("www-authenticate", `Basic realm="API"`)
+	}
 	s.ownHeaders(out, cause)
 	out.finish(f.Origin, words.contentType)
 }

@@ -38,6 +38,8 @@ const (
 	IDs
 	// Text is a string of the request.
 	Text
+	// Value is a string or a number of the request, which names a counter.
+	Value
 	// BodyCondition is a Condition that is needed before the caller is known.
 	BodyCondition
 	// EventCondition is true or false of one event of a response, which it calls `event`.
@@ -51,6 +53,8 @@ type Info struct {
 	ReadsResponse, ReadsUpload bool
 	// ResponseHeaders are in lower case, each once.
 	ResponseHeaders []string
+	// RequestEntries are the headers and the query and path parameters.
+	RequestEntries []*edgev1.Input
 	// NeedsFormat2 is true if a proxy that knows only format 1 could not run the program.
 	NeedsFormat2 bool
 }
@@ -63,6 +67,9 @@ type Error struct {
 }
 
 func (e *Error) Error() string { return e.Message }
+
+// AnyParams stands for the parameters of a route that is not known yet.
+var AnyParams = []string{"*"}
 
 // Compile checks source and lowers it to a program. pathParams are the names
 // in the route's pattern. Any error is an *Error.
@@ -93,7 +100,7 @@ func (u Use) kind() kind {
 		return boolean
 	case Text:
 		return text
-	case IDs:
+	case IDs, Value:
 		return ids
 	default:
 		return number

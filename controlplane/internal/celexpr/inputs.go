@@ -22,6 +22,8 @@ var places = map[string]edgev1.Place{
 	"path":                   edgev1.Place_PLACE_PATH,
 	"request.bytes":          edgev1.Place_PLACE_REQUEST_BYTES,
 	"request.decoded_bytes":  edgev1.Place_PLACE_REQUEST_DECODED_BYTES,
+	"request.host":           edgev1.Place_PLACE_REQUEST_HOST,
+	"caller.claims":          edgev1.Place_PLACE_CALLER_CLAIM,
 	"caller.account":         edgev1.Place_PLACE_CALLER_ACCOUNT,
 	"caller.plan":            edgev1.Place_PLACE_CALLER_PLAN,
 	"caller.labels":          edgev1.Place_PLACE_CALLER_LABEL,
@@ -48,7 +50,7 @@ func isLate(place edgev1.Place) bool {
 }
 
 func isOfCaller(place edgev1.Place) bool {
-	return place >= edgev1.Place_PLACE_CALLER_ACCOUNT && place <= edgev1.Place_PLACE_CALLER_LABEL
+	return place >= edgev1.Place_PLACE_CALLER_ACCOUNT && place <= edgev1.Place_PLACE_CALLER_LABEL || place == edgev1.Place_PLACE_CALLER_CLAIM
 }
 
 var headerName = regexp.MustCompile("^:?[-!#$%&'*+.^_`|~0-9a-z]+$")
@@ -97,10 +99,10 @@ func (c *compiler) inputKind(e ast.Expr) kind {
 	case edgev1.Place_PLACE_REQUEST_BYTES, edgev1.Place_PLACE_REQUEST_DECODED_BYTES,
 		edgev1.Place_PLACE_RESPONSE_STATUS, edgev1.Place_PLACE_RESPONSE_BYTES, edgev1.Place_PLACE_RESPONSE_DECODED_BYTES:
 		return number
-	case edgev1.Place_PLACE_CALLER_ACCOUNT, edgev1.Place_PLACE_CALLER_PLAN:
+	case edgev1.Place_PLACE_CALLER_ACCOUNT, edgev1.Place_PLACE_CALLER_PLAN, edgev1.Place_PLACE_REQUEST_HOST:
 		return text
 	case edgev1.Place_PLACE_QUERY, edgev1.Place_PLACE_HEADER, edgev1.Place_PLACE_PATH,
-		edgev1.Place_PLACE_RESPONSE_HEADER, edgev1.Place_PLACE_CALLER_LABEL:
+		edgev1.Place_PLACE_RESPONSE_HEADER, edgev1.Place_PLACE_CALLER_LABEL, edgev1.Place_PLACE_CALLER_CLAIM:
 		return textField
 	default:
 		return anyField
@@ -222,7 +224,7 @@ func (c *compiler) entryName(ref reference, place edgev1.Place) string {
 	switch {
 	case name == "":
 		c.fail(ref.start, `%s takes one name, as in %s.size or %s["page-size"]`, ref.name, ref.name, ref.name)
-	case place == edgev1.Place_PLACE_PATH && c.use != anyUse && !slices.Contains(c.pathParams, name):
+	case place == edgev1.Place_PLACE_PATH && !slices.Equal(c.pathParams, AnyParams) && !slices.Contains(c.pathParams, name):
 		c.fail(ref.start, "the route has no path parameter %q%s", name, spell.Suggest(name, c.pathParams))
 	case place == edgev1.Place_PLACE_HEADER || place == edgev1.Place_PLACE_RESPONSE_HEADER:
 		name = strings.ToLower(name)
@@ -247,8 +249,13 @@ func (c *compiler) noteRead(ref reference, input *edgev1.Input) {
 		c.info.ResponseHeaders = append(c.info.ResponseHeaders, input.Name)
 	}
 	fromHeaders := place == edgev1.Place_PLACE_QUERY || place == edgev1.Place_PLACE_HEADER || place == edgev1.Place_PLACE_PATH
+	if fromHeaders {
+		c.info.RequestEntries = append(c.info.RequestEntries, input)
+	}
 	switch {
-	case len(c.elements) > 0 && place != edgev1.Place_PLACE_ELEMENT && !fromHeaders && (late || !c.elements[len(c.elements)-1].late):
+	case place == edgev1.Place_PLACE_CALLER_CLAIM && !c.HasClaims:
+		c.fail(ref.start, `caller.claims needs "jwt" under "identity", which says where Envoy leaves them`)
+	case len(c.elements) > 0 && place != edgev1.Place_PLACE_ELEMENT && !fromHeaders && place != edgev1.Place_PLACE_REQUEST_HOST && (late || !c.elements[len(c.elements)-1].late):
 		c.fail(ref.start, "%s cannot be read here: each %s is judged as it arrives, so use %[1]s outside", ref.name, c.elements[len(c.elements)-1].name)
 	case late && c.use != Final && c.use != IDs && c.use != anyUse:
 		c.fail(ref.start, "%s cannot be read here: this value is needed before the request is forwarded", ref.name)

@@ -14,6 +14,9 @@ import (
 
 // Names are a policy's tables and variables. The zero value has none.
 type Names struct {
+	// HasClaims is true if the policy says where a verified JWT's claims are.
+	HasClaims bool
+
 	tables    map[string]*table
 	variables map[string]*variable
 	order     []string
@@ -88,7 +91,7 @@ func (n *Names) AddVariable(name, source string) error {
 	if fault != nil {
 		tree, _ = parse("body") // It stands in, so that the name is still declared.
 	}
-	c := compiler{Names: n, source: source, positions: tree.SourceInfo(), use: anyUse}
+	c := compiler{Names: n, source: source, positions: tree.SourceInfo(), use: anyUse, pathParams: AnyParams}
 	kind := c.kindOf(tree.Expr())
 	if kind == anyField || kind == textField {
 		c.lower(tree.Expr(), text)

@@ -43,6 +43,8 @@ func (a *app) explainCommand() *cobra.Command {
 	flags.StringArrayVar(&f.responseHeaders, "response-header", nil, "an upstream header, as `'NAME: VALUE'` (repeatable)")
 	flags.StringVar(&f.responseBody, "response-body", "", "the upstream's `BODY`, or @FILE")
 	flags.StringVar(&f.input.Ending, "ending", "completed", "how the call ends after that body: completed, client_left or upstream_failed")
+	flags.BoolVar(&f.input.Stranger, "no-key", false, "call without a credential, on a route where that is optional")
+	flags.Var(pairsFlag{(*map[string]string)(&f.input.Claims)}, "claim", "a claim of the caller's JWT (repeatable)")
 	flags.Var(pairsFlag{&f.input.Labels}, "label", "a label of the caller's key (repeatable)")
 	return cmd
 }

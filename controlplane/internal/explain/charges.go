@@ -51,6 +51,7 @@ func (t *trial) noteAdmission() {
 		if shown.Admission = t.step(c.Charge.Cost, c.Cost.String()); c.Charge.Upload {
 			shown.Admission = t.step(c.Charge.Final, c.Cost.String())
 		}
+		shown.Value = t.step(c.Charge.By, strconv.Quote(c.Value))
 		reason := "the cost is more than the whole limit"
 		if c.Cause() == render.NotInPlan {
 			reason = "it is not in this plan"

@@ -42,11 +42,14 @@ func Explain(policy *edgev1.Policy, in Input) (Explanation, error) {
 	t := &trial{rules: rules, plan: plan, in: in, counters: make(counters, len(policy.Limits))}
 	t.out = Explanation{Plan: plan.Name, Requirements: []Requirement{}, Charges: []Charge{}, Releases: []Release{}}
 	t.request.Reset(rules)
+	t.request.Claims = in.Claims
 	t.request.ReadHead(in.Headers)
 	t.request.Body.Ended = cmp.Or(header(in.Headers, "content-length"), "0") == "0"
 	switch t.request.Route(rules, in.Now.UnixMicro()) {
 	case admission.Preflight:
 		t.out.Outcome, t.out.Note = Forwarded, "a CORS preflight needs no key, and costs nothing"
+	case admission.Unguarded:
+		t.out.Outcome, t.out.Note = Forwarded, "the policy leaves this host alone"
 	case admission.Denied:
 		t.refuse(t.request.RouteRefusal())
 	default:
@@ -81,7 +84,7 @@ func (t *trial) meter() {
 
 func (t *trial) admit() (why *render.Refusal) {
 	r, nowUS := &t.request, t.in.Now.UnixMicro()
-	if r.CheckIP() {
+	if r.Stranger = t.in.Stranger && r.IsOptional(); r.CheckIP() {
 		if r.Decide(t.counters, admission.Conditions{}).Verdict == admission.Refused {
 			return r.LimitRefusal()
 		}

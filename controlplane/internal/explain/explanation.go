@@ -13,6 +13,10 @@ type Input struct {
 	Plan string
 	// Labels are those of the caller's key.
 	Labels map[string]string
+	// Claims are those of the caller's JWT.
+	Claims Claims
+	// Stranger has no credential. It matters only where that is optional.
+	Stranger bool
 
 	// Status defaults to 200.
 	Status          int
@@ -26,11 +30,20 @@ type Input struct {
 	Now time.Time
 }
 
+// Claims implements pricing.Claims.
+type Claims map[string]string
+
+// Claim gives one of them.
+func (c Claims) Claim(_, name string) (value string, ok bool) {
+	value, ok = c[name]
+	return value, ok
+}
+
 // Explanation is what becomes of a request from an account that has used
 // nothing. Amounts are decimal strings.
 type Explanation struct {
 	Route string `json:"route"`
-	// Access is authenticated, public, denied or usage.
+	// Access is authenticated, public, optional, denied or usage.
 	Access string `json:"access"`
 	Plan   string `json:"plan"`
 	// Requirements end with the first that fails.
@@ -82,6 +95,8 @@ type Charge struct {
 	Limit string `json:"limit"`
 	// Terms says in words what the plan gives of the limit.
 	Terms string `json:"terms"`
+	// Value is whose counter it is, if the limit counts by value.
+	Value *Step `json:"value,omitempty"`
 	// Max and Remaining may be "unlimited".
 	Max       string `json:"max"`
 	Remaining string `json:"remaining"`

@@ -42,6 +42,7 @@ func (e Explanation) String() string {
 	for _, charge := range e.Charges {
 		text.WriteString("\n")
 		line("Limit", "%s: %s", charge.Limit, charge.Terms)
+		step("  by", charge.Value)
 		if charge.Settlement == nil {
 			step("  cost", charge.Admission)
 		} else {
@@ -99,7 +100,13 @@ func describeTerms(limit *edgev1.Limit, plan *edgev1.Terms) string {
 	case amount.Amount(plan.Max) == terms.Unlimited:
 		return "unlimited"
 	}
-	words := fmt.Sprintf("%v per %s %s", amount.Amount(plan.Max), word(plan.Per.String()), describeKind(limit))
+	whose := "per " + word(plan.Per.String())
+	if limit.By != "" {
+		whose = "per value"
+	} else if plan.Per == edgev1.Per_PER_GLOBAL {
+		whose = "for the whole API"
+	}
+	words := fmt.Sprintf("%v %s %s", amount.Amount(plan.Max), whose, describeKind(limit))
 	switch {
 	case plan.Burst > 0:
 		words += fmt.Sprintf(", bursts of %v", amount.Amount(plan.Burst))

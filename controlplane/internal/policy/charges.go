@@ -36,7 +36,7 @@ func (l *loader) charge(index int, n *node, params []string) charge {
 	if !mayBe(limit, edgev1.Kind_KIND_GAUGE) {
 		l.forbid(found, "is for gauges only", "hold")
 	}
-	c.HoldIds, _ = l.expression(found["hold"], celexpr.IDs, params)
+	c.HoldIds, c.By = l.holdIDs(found["hold"], params), l.value(index, params)
 
 	cost, reads := l.expression(found["cost"], celexpr.Final, params)
 	if cost == nil {
@@ -65,7 +65,7 @@ func (l *loader) charge(index int, n *node, params []string) charge {
 func (l *loader) settleLater(limit *edgev1.Limit, at *node, what string) {
 	switch {
 	case !mayBe(limit, edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_BUCKET, edgev1.Kind_KIND_WINDOW) || isPerIP(limit):
-		l.fault(at, "only an account's or a key's quota, bucket or window can have %s; %q must be priced from the request", what, limit.Name)
+		l.fault(at, "only a quota, bucket or window that is not per IP can have %s; %q must be priced from the request", what, limit.Name)
 	case limit.Local:
 		l.fault(at, `a limit with "scope: proxy" cannot have %s, since it keeps no reservations`, what)
 	case limit.Kind != edgev1.Kind_KIND_QUOTA:
@@ -115,10 +115,17 @@ func (l *loader) releases(n *node, params []string) []*edgev1.Release {
 		if !mayBe(l.policy.Limits[limit], edgev1.Kind_KIND_GAUGE) {
 			l.fault(entry.key, "only a gauge has holds to release, and %q is not one", entry.key.text)
 		}
-		ids, _ := l.expression(entry.value, celexpr.IDs, params)
-		releases = append(releases, &edgev1.Release{Limit: uint32(limit), HoldIds: ids})
+		releases = append(releases, &edgev1.Release{Limit: uint32(limit), HoldIds: l.holdIDs(entry.value, params)})
 	}
 	return releases
+}
+
+func (l *loader) holdIDs(n *node, params []string) *edgev1.Program {
+	program, reads := l.expression(n, celexpr.IDs, params)
+	// A policy of the first release may read a header here, but cannot have had a key in its path.
+	reads.RequestEntries = slices.DeleteFunc(slices.Clone(reads.RequestEntries), func(input *edgev1.Input) bool { return input.Place != edgev1.Place_PLACE_PATH })
+	l.checkKeepsNoKey(n, reads)
+	return program
 }
 
 type expressionKey struct {

@@ -52,7 +52,7 @@ func TestExamplesInTheDocsLoad(t *testing.T) {
 func TestEveryWordOfAPolicyIsDocumented(t *testing.T) {
 	words := slices.Concat(
 		policyKeys, identityKeys, apiKeyKeys, jwtKeys, upstreamKeys, dashboardKeys, limitKeys, overageKeys, ruleKeys, chargeKeys,
-		requirementKeys, setFieldKeys, routeResponsesKeys,
+		requirementKeys, setFieldKeys, routeResponsesKeys, hostsKeys,
 		responsesKeys, headerSetKeys, refusalKeys, causeKeys, accessWords, periodWords, showWords,
 		[]string{extendsKey, commonRuleKey, defaultRuleKey},
 		slices.Concat(slices.Collect(maps.Values(formats))...),

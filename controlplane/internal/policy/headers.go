@@ -147,8 +147,11 @@ func (l *loader) headerFields(set *node, base preset, own *node) []headerField {
 func (l *loader) headerLimits(n *node) []uint32 {
 	var limits []uint32
 	if n == nil {
-		for i := range l.policy.Limits {
-			limits = append(limits, uint32(i))
+		for i, limit := range l.policy.Limits {
+			// What is left of a global limit tells of other customers' traffic.
+			if !isGlobal(limit) {
+				limits = append(limits, uint32(i))
+			}
 		}
 	}
 	for _, name := range list(n) {

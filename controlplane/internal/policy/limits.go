@@ -43,6 +43,7 @@ var (
 type limitDraft struct {
 	base    termsDraft
 	refusal *node
+	by      *node
 }
 
 func (l *loader) limits(n *node) {
@@ -77,18 +78,22 @@ func (l *loader) limit(name string, n *node) {
 		Label:  l.label(found["label"], name),
 	}
 	l.kind(limit, n, what, found)
-	base := l.terms(limit, termsDraft{per: edgev1.Per_PER_ACCOUNT}, found, "account", "key", "ip")
+	base := l.terms(limit, termsDraft{per: edgev1.Per_PER_ACCOUNT}, found, "account", "key", "ip", "global")
 	limit.Base = base.compile()
 	if base.per == edgev1.Per_PER_IP {
 		l.perIP(limit, n, found)
 	} else {
 		l.perCaller(limit, found)
 	}
+	if isGlobal(limit) {
+		l.global(limit, n, found)
+	}
+	l.byValue(limit, found)
 	l.policy.Limits = append(l.policy.Limits, limit)
 	l.limitNames = append(l.limitNames, name)
 	// Nothing more is asked of a definition that could not be read.
-	base.hasMax = base.hasMax || n.kind != mapping || base.per == edgev1.Per_PER_IP
-	l.drafts = append(l.drafts, limitDraft{base: base, refusal: found["error"]})
+	base.hasMax = base.hasMax || n.kind != mapping || isPerIP(limit) || isGlobal(limit)
+	l.drafts = append(l.drafts, limitDraft{base: base, refusal: found["error"], by: found["by"]})
 }
 
 func (l *loader) label(n *node, otherwise string) string {

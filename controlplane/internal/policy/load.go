@@ -29,6 +29,7 @@ type loader struct {
 	limitNames []string
 	drafts     []limitDraft
 	names      celexpr.Names
+	keyParamAt *node
 	// expressions spares the parser the many that a policy repeats.
 	expressions map[expressionKey]compiledExpression
 }
@@ -72,10 +73,14 @@ func (l *loader) compile(root *node) {
 
 	l.limits(l.need(root, top, "the policy", "limits"))
 	l.plans(l.need(root, top, "the policy", "plans"))
+	l.identity(top["identity"])
+	l.hosts(top["hosts"])
+	l.names.HasClaims = l.policy.Identity.JwtMetadata != ""
 	l.tables(top["tables"])
 	l.variables(top["variables"])
+	l.checkValues()
 	l.routes(top["routes"])
-	l.identity(top["identity"])
+	l.checkKeyParam()
 	l.upstream(top["upstream"], root)
 	l.responses(top["responses"])
 	l.dashboard(top["dashboard"])

@@ -16,7 +16,7 @@ import (
 
 var (
 	planName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]*$`)
-	pers     = map[string]edgev1.Per{"account": edgev1.Per_PER_ACCOUNT, "key": edgev1.Per_PER_KEY, "ip": edgev1.Per_PER_IP}
+	pers     = map[string]edgev1.Per{"account": edgev1.Per_PER_ACCOUNT, "key": edgev1.Per_PER_KEY, "ip": edgev1.Per_PER_IP, "global": edgev1.Per_PER_GLOBAL}
 )
 
 // termsDraft is the terms of one limit, as far as inheritance has brought them.
@@ -184,9 +184,16 @@ func (p *planner) planTerms(limit *edgev1.Limit, t termsDraft, given entry) term
 		p.fault(given.key, "%q counts per IP, before the caller is known, so no plan can change it", limit.Name)
 		return t
 	}
+	if isGlobal(limit) {
+		p.fault(given.key, "%q is one counter for the whole API, so no plan can change it", limit.Name)
+		return t
+	}
 	found := fields{"max": given.value}
 	if given.value.kind == mapping {
 		found = p.fields(given.value, fmt.Sprintf("the terms of %q", limit.Name), termsKeys)
+	}
+	if limit.By != "" {
+		p.forbid(found, `cannot go with "by": that limit counts for each value, and is not billed`, "per", "cap", "overage")
 	}
 	if per := found["per"]; per != nil && strings.EqualFold(per.text, "ip") {
 		p.forbid(found, "can be account or key in a plan; only a limit itself can count per IP", "per")

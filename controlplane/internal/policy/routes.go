@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/allotproxy/allot/controlplane/internal/spell"
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/pricing"
 	"github.com/allotproxy/allot/shared/terms"
@@ -23,10 +24,11 @@ var (
 		"authenticated": edgev1.Access_ACCESS_AUTHENTICATED,
 		"free":          edgev1.Access_ACCESS_AUTHENTICATED,
 		"public":        edgev1.Access_ACCESS_PUBLIC,
+		"optional":      edgev1.Access_ACCESS_OPTIONAL,
 		"denied":        edgev1.Access_ACCESS_DENIED,
 		"usage":         edgev1.Access_ACCESS_USAGE,
 	}
-	accessWords = []string{"authenticated", "free", "public", "denied", "usage"}
+	accessWords = []string{"authenticated", "free", "public", "optional", "denied", "usage"}
 	// parameter is the part of a segment that matches anything.
 	parameter = regexp.MustCompile(`^(:.*|\{.*\})`)
 )
@@ -79,13 +81,15 @@ func (l *loader) routes(n *node) {
 // pattern reads a key such as "GET /v1/jobs/:id", "PUT, PATCH /v1/jobs/:id" or "/v1/**".
 func (l *loader) pattern(key *node) (route *edgev1.Route, params []string, ok bool) {
 	slash := strings.IndexByte(key.text, '/')
-	if slash < 0 || slash > 0 && !strings.ContainsAny(key.text[slash-1:slash], " \t") {
+	front := key.text[:max(slash, 0)]
+	if word := front[strings.LastIndexAny(front, " \t")+1:]; slash < 0 || word != "" && !looksLikeHost(word) {
 		l.fault(key, `%q is not a route such as "GET /v1/items" or "/v1/items"%s`, key.text,
 			spell.Suggest(key.text, []string{commonRuleKey, defaultRuleKey}))
 		return nil, nil, false
 	}
 	route = &edgev1.Route{Path: strings.TrimSpace(key.text[slash:])}
-	methods := strings.FieldsFunc(strings.ToUpper(key.text[:slash]), func(r rune) bool { return strings.ContainsRune(" \t,|", r) })
+	front, route.Host = l.routeHost(key, front)
+	methods := strings.FieldsFunc(strings.ToUpper(front), func(r rune) bool { return strings.ContainsRune(" \t,|", r) })
 	if len(methods) != 1 || methods[0] != "ANY" && methods[0] != "*" {
 		route.Methods = slices.Compact(slices.Sorted(slices.Values(methods)))
 	}
@@ -102,7 +106,7 @@ func (l *loader) pattern(key *node) (route *edgev1.Route, params []string, ok bo
 	if strings.Contains(route.Path, "}:") {
 		l.needFormat2()
 	}
-	route.Name = strings.TrimSpace(strings.Join(route.Methods, ",") + " " + route.Path)
+	route.Name = strings.TrimSpace(strings.Join(route.Methods, ",") + " " + route.Host + route.Path)
 	route.Id = terms.ID(route.Name)
 	return route, params, true
 }
@@ -118,7 +122,7 @@ func (l *loader) checkRepeat(route *edgev1.Route, key *node, taken map[string]*n
 		methods = []string{"ANY"}
 	}
 	for _, method := range methods {
-		shape := method + " " + strings.Join(segments, "/")
+		shape := method + " " + route.Host + "/" + strings.Join(segments, "/")
 		if first := taken[shape]; first != nil {
 			l.fault(key, "this matches the same requests as %q on line %d", first.text, first.line)
 			return
@@ -148,6 +152,8 @@ func (l *loader) rule(n *node, what string, params []string) rule {
 func (l *loader) ruleOf(found fields, params []string) rule {
 	r := rule{access: l.choice(found["access"], accessWords...)}
 	switch r.access {
+	case "optional":
+		l.needFormat2()
 	case "denied":
 		l.forbid(found, "means nothing on a denied route", "require", "charge", "release", "dimensions", "set_field")
 	case "usage":
@@ -165,7 +171,7 @@ func (l *loader) ruleOf(found fields, params []string) rule {
 		}
 		own := l.charge(limit, entry.value, params)
 		if !own.waived && !r.mayCharge(l.policy.Limits[limit]) {
-			l.fault(entry.key, "a %s route can charge per-IP limits only, and %q is not one", r.access, entry.key.text)
+			l.fault(entry.key, "a %s route can charge per-IP limits only, or global ones if it is forwarded, and %q is not one", r.access, entry.key.text)
 		}
 		r.charges = append(r.charges, own)
 	}
@@ -174,13 +180,17 @@ func (l *loader) ruleOf(found fields, params []string) rule {
 }
 
 func (r rule) mayCharge(limit *edgev1.Limit) bool {
-	return r.access == "" || r.access == "authenticated" || r.access != "denied" && isPerIP(limit)
+	return r.chargesAccounts() || r.access != "denied" && (isPerIP(limit) || isGlobal(limit) && r.access != "usage")
+}
+
+func (r rule) chargesAccounts() bool {
+	return r.access == "" || r.access == "authenticated" || r.access == "optional"
 }
 
 // apply fills a route from its own rule and from what it does not replace of the common one.
 func (l *loader) apply(route *edgev1.Route, own, common rule) {
 	route.Access, route.Releases, route.SetField, route.Responses = accesses[own.access], own.releases, own.setField, own.responses
-	if own.access == "" || own.access == "authenticated" {
+	if own.chargesAccounts() {
 		route.Dimensions = l.mergeDimensions(own, common)
 	}
 	for _, requirement := range common.requirements {
@@ -222,11 +232,11 @@ func (l *loader) defaultCharges(common rule) []charge {
 		}
 	}
 	main := slices.IndexFunc(l.policy.Limits, func(limit *edgev1.Limit) bool {
-		return limit.Kind == edgev1.Kind_KIND_QUOTA && !isPerIP(limit)
+		return limit.Kind == edgev1.Kind_KIND_QUOTA && admission.IsTallied(limit)
 	})
 	if main < 0 {
 		main = slices.IndexFunc(l.policy.Limits, func(limit *edgev1.Limit) bool {
-			return limit.Kind != edgev1.Kind_KIND_GAUGE && !isPerIP(limit)
+			return limit.Kind != edgev1.Kind_KIND_GAUGE && admission.IsTallied(limit)
 		})
 	}
 	var charges []charge

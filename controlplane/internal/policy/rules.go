@@ -51,7 +51,8 @@ func (l *loader) dimensions(n *node, params []string) (dimensions []*edgev1.Dime
 		case slices.Contains(historyParts, name):
 			l.fault(entry.key, "usage is already broken down by %s, so that cannot name a dimension", name)
 		}
-		value, _ := l.expression(entry.value, celexpr.Text, params)
+		value, reads := l.expression(entry.value, celexpr.Text, params)
+		l.checkKeepsNoKey(entry.value, reads)
 		dimensions = append(dimensions, &edgev1.Dimension{Name: entry.key.text, Value: value})
 		l.needFormat2()
 	}

@@ -6,12 +6,13 @@ import "slices"
 var (
 	policyKeys = []string{
 		"version", "identity", "limits", "plans", "routes", "responses", "upstream", "dashboard",
-		"success", "on_outage", "shadow", "alerts", "statement_grace", "max_body", "tables", "variables",
+		"success", "on_outage", "shadow", "alerts", "statement_grace", "max_body", "tables", "variables", "hosts",
 	}
 	identityKeys = []string{"api_key", "jwt", "trusted_header", "default_plan"}
-	apiKeyKeys   = []string{"bearer", "header", "query"}
+	apiKeyKeys   = []string{"bearer", "header", "query", "scheme", "basic", "path", "prefix"}
 	jwtKeys      = []string{"metadata", "claim"}
-	upstreamKeys = []string{"account_header", "plan_header"}
+	upstreamKeys = []string{"account_header", "plan_header", "strip_key"}
+	hostsKeys    = []string{"only", "except"}
 
 	dashboardKeys = []string{"plans"}
 
@@ -20,6 +21,7 @@ var (
 	overageKeys = []string{"price", "per", "currency"}
 	limitKeys   = slices.Concat(kindKeys, termsKeys, []string{
 		"from", "scope", "charge_on", "shadow", "hold_timeout", "retry_hint", "label", "error",
+		"by", "max_values",
 	})
 
 	ruleKeys        = []string{"access", "require", "charge", "release", "dimensions", "set_field", "responses"}

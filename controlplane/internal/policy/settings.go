@@ -38,7 +38,7 @@ func (l *loader) identity(n *node) {
 		identity.JwtClaim = l.name(claims["claim"], "sub")
 	}
 	identity.TrustedHeader = l.headerName(found["trusted_header"], "")
-	if identity.TrustedHeader != "" && (identity.TrustedHeader == identity.KeyHeader || identity.TrustedHeader == "authorization") {
+	if identity.TrustedHeader != "" && slices.Contains(keyHeaders(identity), identity.TrustedHeader) {
 		l.fault(found["trusted_header"], "%s carries keys, so it cannot also name accounts", identity.TrustedHeader)
 	}
 
@@ -50,22 +50,6 @@ func (l *loader) identity(n *node) {
 		l.forbid(found, `is for accounts that "jwt" or "trusted_header" names; a key always has an account`, "default_plan")
 	}
 	identity.DefaultPlan = l.knownPlan(found["default_plan"])
-}
-
-func (l *loader) apiKey(n *node, identity *edgev1.Identity) {
-	before := len(l.faults)
-	found := l.fields(n, `"api_key"`, apiKeyKeys)
-	identity.Bearer = l.flag(found["bearer"])
-	identity.KeyHeader = l.headerName(found["header"], "")
-	if !isOff(found["query"]) {
-		identity.KeyQuery = l.name(found["query"], "")
-	}
-	switch {
-	case identity.Bearer && identity.KeyHeader == "authorization":
-		l.fault(found["header"], `"bearer: true" already reads the Authorization header`)
-	case !identity.Bearer && identity.KeyHeader+identity.KeyQuery == "" && len(l.faults) == before:
-		l.fault(n, `"api_key" needs "bearer: true", a header or a query parameter`)
-	}
 }
 
 // knownPlan reads the name of one of the policy's plans.
@@ -95,7 +79,10 @@ func (l *loader) upstream(n, root *node) {
 	found := l.fields(n, `"upstream"`, upstreamKeys)
 	l.policy.AccountHeader = l.headerName(found["account_header"], "x-allot-account")
 	l.policy.PlanHeader = l.headerName(found["plan_header"], "x-allot-plan")
-	taken := []string{"authorization", l.policy.Identity.KeyHeader, l.policy.Identity.TrustedHeader}
+	if l.policy.StripKey = l.flag(found["strip_key"]); l.policy.StripKey {
+		l.needFormat2()
+	}
+	taken := append(keyHeaders(l.policy.Identity), l.policy.Identity.TrustedHeader)
 	for i, name := range []string{l.policy.AccountHeader, l.policy.PlanHeader} {
 		if name != "" && slices.Contains(taken, name) {
 			at := cmp.Or(found[upstreamKeys[i]], n, root.get("identity"), root)

@@ -44,14 +44,10 @@ func (c *Credential) ID() table.ID {
 	return id
 }
 
-// Claims gives the claims of the JWT that the proxy has verified.
-type Claims interface {
-	Claim(metadata, claim string) (value string, ok bool)
-}
-
 // The ways in which a request can lack a credential.
 var (
-	// Unknown is also for a credential that nobody has.
+	// Missing is for a request that has none at all, and Unknown for one that nobody has.
+	Missing     = &render.Refusal{Cause: render.Unauthenticated}
 	Unknown     = &render.Refusal{Cause: render.Unauthenticated}
 	notAnID     = &render.Refusal{Cause: render.Unauthenticated, Message: "The account is not named by 1 to 128 bytes of text."}
 	conflicting = &render.Refusal{
@@ -62,33 +58,38 @@ var (
 
 // Read finds a routed request's credential: a verified claim first, then the
 // trusted header, then an API key. If there is none, it says why.
-func (c *Credential) Read(request *admission.Request, claims Claims) *render.Refusal {
-	switch subject, key := gather(request, claims); {
+func (c *Credential) Read(request *admission.Request) *render.Refusal {
+	switch subject, key := gather(request); {
 	case subject.conflict || subject.value == "" && key.conflict:
 		return conflicting
 	case subject.value != "" && !isAccountID(subject.value):
 		return notAnID
 	case subject.value != "":
 		c.Hash, c.Subject = hashOf(subject.value), subject.value
-	case key.value != "" && len(key.value) <= maxKeyBytes:
-		c.Hash = hashOf(key.value)
-	default:
+	case key.malformed || len(key.value) > maxKeyBytes:
 		return Unknown
+	case key.value == "":
+		return Missing
+	default:
+		c.Hash = hashOf(key.value)
 	}
 	return nil
 }
 
-func gather(request *admission.Request, claims Claims) (subject, key candidate) {
+func gather(request *admission.Request) (subject, key candidate) {
 	identity := request.Rules.Policy.Identity
 	for _, header := range request.Head.Headers {
 		switch name := header[0]; {
 		case name == identity.TrustedHeader:
 			subject.add(header[1])
-		case name == "authorization" && identity.Bearer:
-			key.addBearer(header[1])
-		case name == identity.KeyHeader:
-			key.add(header[1])
+		case name == "authorization" || name == identity.KeyHeader || len(identity.MoreKeyHeaders) > 0:
+			key.addHeader(header, identity)
 		}
+	}
+	if identity.KeyParam != "" {
+		value, agreed := request.Call.PathKey()
+		key.add(value)
+		key.malformed = key.malformed || !agreed
 	}
 	if identity.KeyQuery != "" {
 		value, count := request.Call.Query(identity.KeyQuery)
@@ -96,7 +97,7 @@ func gather(request *admission.Request, claims Claims) (subject, key candidate) 
 		key.conflict = key.conflict || count > 1
 	}
 	if identity.JwtClaim != "" {
-		if claim, ok := claims.Claim(identity.JwtMetadata, identity.JwtClaim); ok {
+		if claim, ok := request.Claims.Claim(identity.JwtMetadata, identity.JwtClaim); ok {
 			subject = candidate{value: strings.Clone(claim)}
 		}
 	}
@@ -105,27 +106,14 @@ func gather(request *admission.Request, claims Claims) (subject, key candidate) 
 
 // candidate gathers the values that a request gives for one thing, which must all be the same.
 type candidate struct {
-	value    string
-	conflict bool
+	value               string
+	conflict, malformed bool
 }
 
 func (c *candidate) add(value string) {
 	if value = trimBlanks(value); value != "" {
 		c.conflict = c.conflict || c.value != "" && c.value != value
 		c.value = value
-	}
-}
-
-// addBearer reads an Authorization header, in which Envoy joins repeats with commas.
-func (c *candidate) addBearer(header string) {
-	const scheme = "bearer"
-	for rest, more := header, true; more; {
-		var part string
-		part, rest, more = strings.Cut(rest, ",")
-		part = trimBlanks(part)
-		if len(part) > len(scheme) && isBlank(part[len(scheme)]) && strings.EqualFold(part[:len(scheme)], scheme) {
-			c.add(part[len(scheme):])
-		}
 	}
 }
 

@@ -1,9 +1,14 @@
 package credential
 
 import (
+	"encoding/base64"
 	"strings"
 	"testing"
+
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
+
+var bearerOnly = &edgev1.Identity{Bearer: true}
 
 func TestBearerSpellings(t *testing.T) {
 	for header, want := range map[string]candidate{
@@ -18,8 +23,36 @@ func TestBearerSpellings(t *testing.T) {
 		"Basic k":             {},
 	} {
 		var got candidate
-		if got.addBearer(header); got != want {
+		if got.addAuthorization(header, bearerOnly); got != want {
 			t.Errorf("%q: got %+v, want %+v", header, got, want)
+		}
+	}
+}
+
+func TestOtherSchemes(t *testing.T) {
+	basic := func(pair string) string { return "Basic " + base64.StdEncoding.EncodeToString([]byte(pair)) }
+	token := &edgev1.Identity{KeySchemes: []string{"token"}}
+	user, password := &edgev1.Identity{KeyAsUser: true}, &edgev1.Identity{KeyAsPassword: true}
+	either := &edgev1.Identity{KeyAsUser: true, KeyAsPassword: true}
+	for _, c := range []struct {
+		identity *edgev1.Identity
+		header   string
+		want     candidate
+	}{
+		{token, "TOKEN k", candidate{value: "k"}},
+		{token, "Bearer k", candidate{}},
+		{user, basic("k:"), candidate{value: "k"}},
+		{user, basic("k:x"), candidate{value: "k"}},
+		{user, strings.TrimRight(basic("k:"), "="), candidate{value: "k"}},
+		{password, basic("api:k:1"), candidate{value: "k:1"}},
+		{password, basic("k:"), candidate{}},
+		{either, basic("k:"), candidate{value: "k"}},
+		{either, basic("api:k"), candidate{value: "k"}},
+		{either, "Basic !", candidate{malformed: true}},
+	} {
+		var got candidate
+		if got.addAuthorization(c.header, c.identity); got != c.want {
+			t.Errorf("%q under %v: got %+v, want %+v", c.header, c.identity, got, c.want)
 		}
 	}
 }
@@ -28,8 +61,8 @@ func FuzzBearer(f *testing.F) {
 	f.Add("Bearer a, bearer b")
 	f.Fuzz(func(t *testing.T, header string) {
 		var alone, beside candidate
-		alone.addBearer(header)
-		beside.addBearer(header + ",Bearer other")
+		alone.addAuthorization(header, bearerOnly)
+		beside.addAuthorization(header+",Bearer other", bearerOnly)
 		if !strings.Contains(header, alone.value) || alone.value != "" && alone.value != "other" && !beside.conflict {
 			t.Errorf("alone %+v, beside another key %+v", alone, beside)
 		}

@@ -32,6 +32,9 @@ func (e *Entry) Send(now time.Duration, handBack bool) *edgev1.Batch {
 	batch := &edgev1.Batch{
 		Account: string(e.Account), Key: uint64(e.Owner), Sequence: e.Sequence, AccountVersion: e.SealedVersion,
 	}
+	if e.isValue {
+		batch.Value = &edgev1.Value{Text: string(e.Labels)}
+	}
 	for i := range e.Counters {
 		if c := &e.Counters[i]; c.inBatch {
 			batch.Reports = append(batch.Reports, e.report(c, now))
@@ -103,7 +106,7 @@ func (e *Entry) report(c *Counter, now time.Duration) *edgev1.Report {
 		Keep: int64(c.sealed.Keep), Least: int64(c.sealed.Least), Need: int64(c.sealed.Need),
 		Want: int64(c.sealed.Want), Step: int64(c.step),
 	}
-	if c.isRate() && c.sealed.Spent > 0 {
+	if (c.isRate() || !e.isTallied()) && c.sealed.Spent > 0 {
 		report.Spent, report.SpentAgoUs = int64(c.sealed.Spent), (now - c.sealed.SpentAt).Microseconds()
 	}
 	for i := range e.Tallies {
@@ -149,6 +152,9 @@ func (e *Entry) Acknowledge(sequence uint64, receipt *edgev1.Receipt, sentAt, no
 	e.dropSealedTallies()
 	e.Holds = slices.DeleteFunc(e.Holds, func(h Hold) bool { return h.Sealed })
 	e.Open, e.SentAt, e.isolation = false, 0, 0
+	if e.tooManyUntil = 0; receipt.TooManyValues {
+		e.tooManyUntil = now + tooManyValuesTTL
+	}
 	if receipt.Stale {
 		e.Void()
 		for i := range e.Counters {

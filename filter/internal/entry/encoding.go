@@ -24,8 +24,10 @@ func (e *Entry) Decode(data []byte) bool {
 	if e.tail = (tail{}); len(data) > 0 {
 		data = table.CutFlat(data, &e.tail)
 	}
-	if e.tallyDimensions, e.dimensionText = e.tallyDimensions[:0], e.dimensionText[:0]; len(data) > 0 {
-		data = table.CutList(table.CutList(data, &e.tallyDimensions), &e.dimensionText)
+	if e.tallyDimensions, e.dimensionText, e.Routes = e.tallyDimensions[:0], e.dimensionText[:0], e.Routes[:0]; len(data) > 0 {
+		data = table.CutList(data, &e.tallyDimensions)
+		data = table.CutList(data, &e.dimensionText)
+		data = table.CutList(data, &e.Routes)
 	}
 	if len(e.tallyVersions) != len(e.Tallies) {
 		e.tallyVersions = e.tallyVersions[:0]
@@ -49,11 +51,14 @@ func (e *Entry) Append(dst []byte) []byte {
 
 	dst = table.AppendList(dst, e.tallyVersions)
 	dst = table.AppendList(dst, e.details)
-	if e.tail != (tail{}) || len(e.tallyDimensions) > 0 {
+	hasRareLists := len(e.tallyDimensions)+len(e.Routes) > 0
+	if e.tail != (tail{}) || hasRareLists {
 		dst = table.AppendFlat(dst, &e.tail)
 	}
-	if len(e.tallyDimensions) > 0 {
-		dst = table.AppendList(table.AppendList(dst, e.tallyDimensions), e.dimensionText)
+	if hasRareLists {
+		dst = table.AppendList(dst, e.tallyDimensions)
+		dst = table.AppendList(dst, e.dimensionText)
+		dst = table.AppendList(dst, e.Routes)
 	}
 	return dst
 }

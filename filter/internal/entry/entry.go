@@ -1,4 +1,4 @@
-// Package entry is what a proxy knows of one account or one key: its terms, its
+// Package entry is what a proxy knows of one owner: its terms, its
 // leases and the usage that the control plane has yet to acknowledge. An entry
 // is one record in shared data, so all of that changes together.
 //
@@ -25,7 +25,7 @@ type Entry struct {
 	Overrides []Override
 	Account   []byte
 	Plan      []byte // An account's entry only.
-	Labels    []byte // A key's entry only: each name and value ends with a zero byte.
+	Labels    []byte // A key's labels, each name and value ending with a zero byte. In a value's entry, its text.
 
 	// tallyVersions has one element for each of Tallies, whose layout has no room for them.
 	tallyVersions []Versions
@@ -33,6 +33,8 @@ type Entry struct {
 	// tallyDimensions is empty, or has one element for each of Tallies. See dimensions.go.
 	tallyDimensions []span
 	dimensionText   []byte
+	// Routes are the only ones that a key may call, if there are any.
+	Routes []uint64
 	tail
 }
 
@@ -41,10 +43,16 @@ type tail struct {
 	// reservedHolds is the room that running requests have for changes to gauges. See holds.go.
 	reservedHolds, unconfirmedHolds int32
 	isolation                       isolation
+	isValue                         bool
+	// ExpiresUS is when a key's secret stops working, on the control plane's clock. Zero is never.
+	ExpiresUS int64
+	// Until tooManyUntil, a value's account is taken to have no room for it.
+	tooManyUntil time.Duration
 }
 
 // Head is the part of an entry that has a fixed size.
 type Head struct {
+	// Owner is not the entry's own id if that is a later secret of a key. The key's counters are then in another entry.
 	Owner owner.ID
 	// Hash and AccountEntry are set in a key's entry.
 	Hash         [sha256.Size]byte
@@ -88,16 +96,8 @@ func AccountID(account string) table.ID {
 	return table.ID{binary.BigEndian.Uint64(sum[:]), binary.BigEndian.Uint64(sum[8:]) | 1}
 }
 
-// KeyID names the entry of a key. No account's id has a second word of zero.
+// KeyID names the entry of a key, or of one of its secrets. No account's id has a second word of zero.
 func KeyID(key owner.ID) table.ID { return table.ID{uint64(key), 0} }
-
-// ID names the entry that carries an owner's counters.
-func ID(o owner.Owner) table.ID {
-	if o.ID.IsKey() {
-		return KeyID(o.ID)
-	}
-	return AccountID(o.Account)
-}
 
 // Reset makes e a new entry.
 func (e *Entry) Reset(now time.Duration) {
@@ -117,9 +117,12 @@ func (e *Entry) LearnAccount(account *edgev1.Account, generation uint32) {
 
 // LearnKey takes a key's terms, unless e has newer ones.
 func (e *Entry) LearnKey(caller *edgev1.Caller, hash [sha256.Size]byte, generation uint32) {
-	if !e.advance(caller.Account, generation) {
+	// An entry that has only followed its account is up to date, and yet has no terms.
+	lacksTerms := e.Hash != hash && e.Version == caller.Account.Version && e.Generation == generation
+	if !e.advance(caller.Account, generation) && !lacksTerms {
 		return
 	}
+	e.ExpiresUS, e.Routes = caller.Key.ExpiresUs, append(e.Routes[:0], caller.Key.Routes...)
 	e.Owner, e.Hash, e.AccountEntry = owner.ID(caller.Key.Id), hash, AccountID(caller.Account.Id)
 	e.Internal, e.Revoked = caller.Key.Internal, false
 	e.setOverrides(caller.Key.Overrides)
@@ -130,10 +133,14 @@ func (e *Entry) LearnKey(caller *edgev1.Caller, hash [sha256.Size]byte, generati
 	}
 }
 
+// isOlderThan allows for a lower version being the newer across generations, as when the database was restored.
+func (e *Entry) isOlderThan(version int64, generation uint32) bool {
+	return generation > e.Generation || generation == e.Generation && version > e.Version
+}
+
 // advance moves e to newer terms, which voids all it held under the old ones.
-// Across generations a lower version can be the newer: the database was restored.
 func (e *Entry) advance(account *edgev1.Account, generation uint32) bool {
-	if generation < e.Generation || generation == e.Generation && account.Version <= e.Version {
+	if !e.isOlderThan(account.Version, generation) {
 		return false
 	}
 	e.Version, e.Generation = account.Version, generation

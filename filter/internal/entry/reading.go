@@ -13,7 +13,7 @@ func (e *Entry) Read(c *Counter, check *admission.Check, now time.Duration) {
 	detail := e.detail(c)
 	check.Known, check.Level = c.answeredAt != 0 || !check.HasAllowance(), c.level(check.Limit, check.Cap, now)
 	check.Granted, check.MovedPeriod, check.Reserved = detail.Granted, detail.Period, c.reserved-c.tentative
-	check.ResetIn, check.RetryIn = 0, max(c.exhaustedUntil-now, 0)
+	check.ResetIn, check.RetryIn, check.TooManyValues = 0, max(c.exhaustedUntil-now, 0), c.known && now < e.tooManyUntil
 	switch {
 	case c.kind() == edgev1.Kind_KIND_BUCKET:
 		check.ResetIn = check.Cap.RefillTime(check.Limit, check.Level)

@@ -11,7 +11,7 @@ import (
 // the request's admission.Counters. It ends with Ask or Commit, or with the event.
 type Attempt struct {
 	*Reservation
-	// slots has one element for each of the reservation's first shares.
+	// slots has one element for each of the reservation's shares.
 	slots []slot
 	now   time.Duration
 }
@@ -26,8 +26,11 @@ func (r *Reservation) Attempt(entries *Entries, now time.Duration) *Attempt {
 		if i == len(r.shares) {
 			r.shares = append(r.shares, share{})
 		}
-		r.shares[i].owner, r.shares[i].entry = a.slots[i].Owner, a.slots[i].id
+		if sh := &r.shares[i]; sh.entry != a.slots[i].id {
+			*sh = share{owner: a.slots[i].Owner, entry: a.slots[i].id}
+		}
 	}
+	r.shares = r.shares[:len(a.slots)]
 	return a
 }
 

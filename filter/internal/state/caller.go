@@ -18,25 +18,51 @@ import (
 // Entries are private copies of the entries that a caller's counters are in.
 // They last until the store loads another caller, so no longer than an event.
 type Entries struct {
-	// slots are in order of owner: the account's, and then a key's if that is needed.
+	// slots are in order of owner: the account's, a key's if that is needed, and then any others.
 	slots []slot
+	// keyTerms says where the key's terms are: in the second slot, or in laterSecret.
+	keyTerms    keyTerms
+	laterSecret slot
 	// caller is the key or owner.Keyless, whether or not it has a slot.
 	caller owner.ID
 }
 
+type keyTerms uint8
+
+const (
+	noKeyTerms keyTerms = iota
+	inKeySlot
+	inLaterSecret
+)
+
 // begin makes room for some slots, whose buffers are kept from caller to caller.
 func (e *Entries) begin(caller owner.ID, count int) {
-	e.caller, e.slots = caller, slices.Grow(e.slots[:0], count)[:count]
+	e.caller, e.keyTerms, e.slots = caller, noKeyTerms, slices.Grow(e.slots[:0], count)[:count]
 }
 
 func (e *Entries) account() *slot { return &e.slots[0] }
 
 // key is nil for a caller without a key, and for a plain key.
 func (e *Entries) key() *slot {
-	if len(e.slots) < 2 || !e.caller.IsKey() {
+	switch e.keyTerms {
+	case inKeySlot:
+		return &e.slots[1]
+	case inLaterSecret:
+		return &e.laterSecret
+	default:
 		return nil
 	}
-	return &e.slots[1]
+}
+
+// Rotated reports whether the key's counters, if it has any, are in an entry that AddOwners has to load.
+func (e *Entries) Rotated() bool { return e.keyTerms == inLaterSecret }
+
+// Restrictions gives when the caller's secret expires, or zero, and the only routes that it may call, if any.
+func (e *Entries) Restrictions() (expiresUS int64, routes []uint64) {
+	if key := e.key(); key != nil {
+		return key.ExpiresUS, key.Routes
+	}
+	return 0, nil
 }
 
 // LoadCaller loads the entries that a credential leads to, or gives nil if any is missing.
@@ -52,6 +78,10 @@ func (s *Store) LoadCaller(c *credential.Credential) *Entries {
 	key := &e.slots[1]
 	if !s.load(key, entry.KeyID(e.caller)) || key.Hash != c.Hash || !s.load(e.account(), key.AccountEntry) {
 		return nil
+	}
+	if e.keyTerms = inKeySlot; key.Owner != e.caller {
+		e.laterSecret, *key = *key, e.laterSecret
+		e.caller, e.keyTerms, e.slots = e.laterSecret.Owner, inLaterSecret, e.slots[:1]
 	}
 	return e
 }
@@ -128,7 +158,8 @@ func (s *Store) LoadPlainKey(c *credential.Credential, generation uint32) *Entri
 func (s *Store) CacheIfPlain(e *Entries, plan *edgev1.Plan) {
 	key := e.key()
 	perKey := func(terms *edgev1.Terms) bool { return terms.Per == edgev1.Per_PER_KEY }
-	if key != nil && !key.Internal && len(key.Overrides)+len(key.Labels) == 0 && !slices.ContainsFunc(plan.Terms, perKey) {
+	if e.keyTerms == inKeySlot && !key.Internal && key.ExpiresUS == 0 && len(key.Overrides)+len(key.Labels)+len(key.Routes) == 0 &&
+		!slices.ContainsFunc(plan.Terms, perKey) {
 		*s.plainKeys.at(key.Owner) = plainKey{key.Hash, key.AccountEntry, key.Version, key.Generation}
 	}
 }

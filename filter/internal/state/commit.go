@@ -63,9 +63,9 @@ func (a *Attempt) writes(sh *share) bool {
 	return false
 }
 
-// reportsShadowRefusal is true for the account, and a shadow refusal by a counter that has no report of its own.
+// reportsShadowRefusal is true for the account, and a shadow refusal by a counter that has no tallies of its own.
 func (sh *share) reportsShadowRefusal(c *admission.Check) bool {
-	return sh.owner == owner.Account && c.Verdict == admission.Shadowed && c.Scope != admission.Leased && !c.PerIP()
+	return sh.owner == owner.Account && c.Verdict == admission.Shadowed && (c.Scope != admission.Leased || !admission.IsTallied(c.Limit)) && !c.PerIP()
 }
 
 // catchUp brings a slot's bucket up to date with this commit's earlier writes.

@@ -22,7 +22,7 @@ const now = time.Hour
 // owners are more than a caller has, since nothing in a commit depends on their number.
 var owners = []owner.ID{owner.Account, 101, 102, 103}
 
-func idOf(id owner.ID) table.ID { return entry.ID(owner.Owner{Account: "acme", ID: id}) }
+func idOf(id owner.ID) table.ID { return new(Store).EntryOf(owner.Owner{Account: "acme", ID: id}) }
 
 type noReporter struct{}
 

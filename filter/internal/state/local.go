@@ -16,7 +16,11 @@ func (r *Reservation) localCounter(c *admission.Check) (*local.Counters, local.U
 		Limit: c.Limit, Cap: c.Cap, StartUS: c.Period.StartUS, Left: admission.TimeLeft(c.Period, r.request.NowUS), ConfirmedAt: c.ConfirmedAt,
 	}
 	if !c.PerIP() {
-		use.Subject = r.shares[r.shareOf(c)].entry
+		account, _ := r.Account() // The whole API's entry needs none.
+		// Values that share a bucket share a counter here, which bounds them and can only refuse early.
+		if use.Subject = r.store.entryOf(account, c.Owner, c.IsValue()); c.IsValue() {
+			use.Subject[1] = account[1]
+		}
 		return r.store.callers, use
 	}
 	use.Subject = r.Network()

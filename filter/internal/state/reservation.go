@@ -56,7 +56,7 @@ func (r *Reservation) Reset(store *Store, request *admission.Request, client Cli
 
 // Account names the entry of the request's account, once an attempt has been made on it.
 func (r *Reservation) Account() (_ table.ID, known bool) {
-	if len(r.shares) == 0 {
+	if len(r.shares) == 0 || r.shares[0].owner != owner.Account {
 		return table.ID{}, false
 	}
 	return r.shares[0].entry, true
@@ -155,6 +155,7 @@ func (r *Reservation) spend(e *entry.Entry, c *admission.Check, cost amount.Amou
 	counter.Release(c.Cost)
 	counter.Spend(cost, c.Limit, c.Cap, now)
 	switch {
+	case !admission.IsTallied(c.Limit):
 	case c.Limit.Kind == edgev1.Kind_KIND_QUOTA:
 		r.record(e, counter, c, cost, 1)
 	case c.Verdict == admission.Shadowed:

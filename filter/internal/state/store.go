@@ -3,7 +3,7 @@
 // by compare-and-swap. If another worker stored first, it starts again. One of
 // them always succeeds, so such loops end.
 //
-// Admission loads a caller's Entries (caller.go), and makes an Attempt on them
+// Admission loads a caller's Entries (caller.go, owners.go), and makes an Attempt on them
 // (attempt.go, commit.go). What is left to settle is a Reservation (reservation.go).
 package state
 
@@ -98,12 +98,7 @@ func (s *Store) Update(id table.ID, now time.Duration, change func(*entry.Entry)
 func (s *Store) Upsert(id table.ID, now time.Duration, change func(*entry.Entry)) bool {
 	for copied := &s.scratch; ; {
 		if !s.load(copied, id) {
-			fits := copied.bucket.MakeRoom(func(value []byte) (int64, bool) {
-				whole := copied.Decode(value)
-				return int64(copied.UsedAt), !whole || copied.Evictable(now)
-			})
-			if !fits {
-				s.stats.Add(stats.TableFull)
+			if !s.makeRoom(copied, now) {
 				return false
 			}
 			copied.Reset(now)
@@ -112,6 +107,18 @@ func (s *Store) Upsert(id table.ID, now time.Duration, change func(*entry.Entry)
 			return true
 		}
 	}
+}
+
+// makeRoom evicts the longest idle entry from a slot's bucket, if that is full. It overwrites the slot's entry.
+func (s *Store) makeRoom(copied *slot, now time.Duration) (fits bool) {
+	fits = copied.bucket.MakeRoom(func(value []byte) (int64, bool) {
+		whole := copied.Decode(value)
+		return int64(copied.UsedAt), !whole || copied.Evictable(now)
+	})
+	if !fits {
+		s.stats.Add(stats.TableFull)
+	}
+	return fits
 }
 
 // Visit passes each entry of a bucket to visit, which reports whether it changed it.

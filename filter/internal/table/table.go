@@ -147,6 +147,13 @@ func (b *Bucket) MakeRoom(worth func(value []byte) (worth int64, evictable bool)
 	return victim >= 0
 }
 
+// Remove deletes a record, if it is there.
+func (b *Bucket) Remove(id ID) {
+	if record, exists := b.Find(id); exists {
+		b.remove(record)
+	}
+}
+
 func (b *Bucket) remove(record Record) {
 	b.data = append(b.data[:record.start], b.data[record.end():]...)
 }

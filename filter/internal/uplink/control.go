@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/filter/internal/table"
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
@@ -87,7 +88,7 @@ func (u *Uplink) updateControl(now time.Duration, change func(*control)) {
 }
 
 func (u *Uplink) proxy() *edgev1.Proxy {
-	return &edgev1.Proxy{Id: strconv.FormatUint(u.control.ProxyID|1<<63, 16), Name: u.name}
+	return &edgev1.Proxy{Id: strconv.FormatUint(u.control.ProxyID|1<<63, 16), Name: u.name, NewestFormat: admission.NewestFormat}
 }
 
 // WallUS estimates the control plane's clock, which alone decides periods. It ignores

@@ -71,6 +71,9 @@ func (u *Uplink) Send(now time.Duration) {
 	for u.link.open(reportLane, now) && u.schedule.inRound() && u.sendOne(reportLane, now) {
 		continue
 	}
+	if u.keyUses.overdue(now) && u.link.open(reportLane, now) {
+		u.start(u.newExchange(reportLane), now)
+	}
 	if u.link.open(loneLane, now) && !u.schedule.lone.empty() {
 		u.sendOne(loneLane, now)
 	}
@@ -91,8 +94,9 @@ func (u *Uplink) newExchange(which lane) *exchange {
 }
 
 func (u *Uplink) start(x *exchange, now time.Duration) {
-	x.request.Proxy, x.request.PolicyVersion = u.proxy(), u.policy.Version
+	x.request.Proxy, x.request.PolicyVersion, x.request.UsedKeys = u.proxy(), u.policy.Version, u.keyUses.waiting
 	body, _ := x.request.MarshalVT() // It fails only for a buffer of the wrong size.
+	u.keyUses.waiting = u.keyUses.waiting[:0]
 	u.link.calls[x.lane]++
 	u.calls.start(syncPath, body, entry.CallTimeout, now, func(a answer) {
 		u.link.calls[x.lane]--

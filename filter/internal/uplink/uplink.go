@@ -49,6 +49,7 @@ type Uplink struct {
 
 	schedule schedule
 	lookups  lookups
+	keyUses  keyUses
 	calls    calls
 	link     link
 	watcher  watcher
@@ -63,6 +64,7 @@ func New(config Config) *Uplink {
 		policy:   &Policy{Rules: admission.NoRules()},
 		schedule: newSchedule(config.Buckets),
 		lookups:  newLookups(config.Buckets),
+		keyUses:  keyUses{noted: make([]keyUse, config.Buckets/16+1)},
 		calls:    calls{host: config.Host, stats: config.Stats},
 		watcher:  watcher{key: config.Store.Key("watcher"), token: config.Random.Uint64()},
 	}

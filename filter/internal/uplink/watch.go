@@ -129,13 +129,13 @@ func (u *Uplink) apply(change *edgev1.Change, now time.Duration) {
 		u.learnAccount(change.Account, u.policy.Generation, now)
 	}
 	for _, holder := range change.Recalls {
-		u.store.Update(entryOf(holder), now, (*entry.Entry).Recall)
+		u.store.Update(u.entryOf(holder), now, (*entry.Entry).Recall)
 	}
 	for _, holder := range change.Refreshes {
-		u.store.Update(entryOf(holder), now, (*entry.Entry).Refresh)
+		u.store.Update(u.entryOf(holder), now, (*entry.Entry).Refresh)
 	}
 }
 
-func entryOf(holder *edgev1.Holder) table.ID {
-	return entry.ID(owner.Owner{Account: holder.Account, ID: owner.ID(holder.Key)})
+func (u *Uplink) entryOf(holder *edgev1.Holder) table.ID {
+	return u.store.EntryOf(owner.Owner{Account: holder.Account, ID: owner.ID(holder.Key), IsValue: holder.IsValue})
 }

@@ -95,6 +95,22 @@ func (m *Machine) IDs(p *Program) []string {
 	}
 }
 
+// Name runs an IDs program that must give one id at most. It gives none for an input that is missing or empty.
+func (m *Machine) Name(p *Program) (name []byte, ok bool) {
+	m.failure = failure{}
+	switch value := m.ids(&p.root); {
+	case m.failure.missing, value.Kind == field.String && len(value.Text) == 0 && m.failure.problem == notIDs:
+		return nil, true
+	case value.Kind == field.List || m.failure.problem == notIDs:
+		m.failure = failure{subject: inputName(&p.root), problem: "must be a string or a number of at most 128 bytes, without control characters"}
+		return nil, false
+	default:
+		return value.Text, m.ok()
+	}
+}
+
+const notIDs = "must be an id of 1 to 128 bytes, or a list of up to 10000 of them"
+
 // branch gives the operand of OP_CHOOSE that its condition picks.
 func (m *Machine) branch(n *node) *node {
 	if m.boolean(&n.operands[0]) {
@@ -281,7 +297,7 @@ func (m *Machine) ids(n *node) *field.Value {
 	default:
 	}
 	if !value.IsID() && (value.Kind != field.List || len(value.IDs) != value.Size) {
-		m.fail(name, "must be an id of 1 to 128 bytes, or a list of up to 10000 of them")
+		m.fail(name, notIDs)
 	}
 	return value
 }

@@ -129,9 +129,9 @@ func (m *Machine) row(n *node) int {
 	row, spelt := n.table.find(key.Text)
 	switch {
 	case key.Cut:
-		m.fail(keyName(n), "is too long")
+		m.fail(inputName(&n.operands[0]), "is too long")
 	case !spelt:
-		m.fail(keyName(n), "differs in letter case or spaces from a known value")
+		m.fail(inputName(&n.operands[0]), "differs in letter case or spaces from a known value")
 	}
 	return row
 }
@@ -139,7 +139,7 @@ func (m *Machine) row(n *node) int {
 func (m *Machine) cell(n *node) *cell {
 	row := m.row(n)
 	if row == noRow {
-		m.fail(keyName(n), "is not one of the known values")
+		m.fail(inputName(&n.operands[0]), "is not one of the known values")
 		return &noCell
 	}
 	return &n.column.cells[row]
@@ -147,11 +147,10 @@ func (m *Machine) cell(n *node) *cell {
 
 var noCell = cell{text: &absent}
 
-// keyName names the input that a lookup's key comes from, for a message.
-func keyName(lookup *node) string {
-	key := &lookup.operands[0]
-	for key.input == nil && len(key.operands) > 0 {
-		key = &key.operands[0]
+// inputName names the first input that a value comes from, for a message.
+func inputName(n *node) string {
+	for n.input == nil && len(n.operands) > 0 {
+		n = &n.operands[0]
 	}
-	return cmp.Or(key.slot.Name, "the key")
+	return cmp.Or(n.slot.Name, "the value")
 }

@@ -41,6 +41,8 @@ type Matcher struct {
 	Reshaped bool
 	// Overridden says that the request names a second method.
 	Overridden bool
+	// Host is set before Match, in its normal form, if the table has routes for hosts.
+	Host string
 
 	path     string
 	present  quirks
@@ -139,6 +141,9 @@ func (m *Matcher) split(q quirks) { m.segments = q.split(m.segments[:0], m.path)
 // read adds the routes that the current segments may reach.
 func (m *Matcher) read(t *Table, method string, reading Candidate) {
 	s := search{table: t, method: method, segments: m.segments}
+	if t.hosts != nil {
+		s.ofHost = t.hosts[m.Host]
+	}
 	found := m.readCases(&s, reading)
 	if len(m.segments) == 0 || found != None && t.patterns[found].endsInLiteral() {
 		return
@@ -149,7 +154,7 @@ func (m *Matcher) read(t *Table, method string, reading Candidate) {
 	if dot := strings.LastIndexByte(whole, '.'); dot > 0 {
 		*last = whole[:dot]
 		s.keepCase = false
-		if bare := s.from(&t.root, 0); bare != None && t.patterns[bare].endsInLiteral() {
+		if bare := s.find(); bare != None && t.patterns[bare].endsInLiteral() {
 			m.Reshaped = true
 			m.add(Candidate{Route: bare, Cause: "format suffix", quirks: reading.quirks})
 		}
@@ -159,11 +164,11 @@ func (m *Matcher) read(t *Table, method string, reading Candidate) {
 
 // readCases adds the routes for a backend that ignores case and for one that does not. It returns the latter.
 func (m *Matcher) readCases(s *search, reading Candidate) int {
-	reading.Route = s.from(&s.table.root, 0)
+	reading.Route = s.find()
 	m.add(reading)
 	if reading.Route != None && !s.table.patterns[reading.Route].spelt(s.segments) {
 		s.keepCase = true
-		reading.Route, reading.Cause = s.from(&s.table.root, 0), "letter case"
+		reading.Route, reading.Cause = s.find(), "letter case"
 		m.add(reading)
 	}
 	return reading.Route

@@ -15,7 +15,9 @@ const None = -1
 
 // Table is a tree of routes, numbered in the order they were added. The zero value is empty.
 type Table struct {
-	root     branch
+	root branch
+	// hosts has a tree for each host that has routes of its own.
+	hosts    map[string]*branch
 	patterns []Pattern
 }
 
@@ -42,10 +44,17 @@ type methodRoute struct {
 	route  int
 }
 
-// Add adds a route for some methods, or for any when there are none. Where one
-// that was added before matches the same requests, it returns that one too.
-func (t *Table) Add(pattern Pattern, forMethods []string) (rival int, err error) {
+// Add adds a route for some methods, or for any when there are none, and likewise for a host.
+// Where one that was added before matches the same requests, it returns that one too.
+func (t *Table) Add(host string, pattern Pattern, forMethods []string) (rival int, err error) {
 	at := &t.root
+	if host != "" {
+		if t.hosts == nil {
+			t.hosts = map[string]*branch{}
+		}
+		t.hosts[host] = cmp.Or(t.hosts[host], new(branch))
+		at = t.hosts[host]
+	}
 	for i, literal := range pattern.literals {
 		if verb := pattern.verbs[i]; verb != "" {
 			at.verbs = cmp.Or(at.verbs, new(branch))
@@ -100,10 +109,22 @@ func (m methods) exactly(method string) int {
 
 // search is one walk of the tree. It visits a branch at most once.
 type search struct {
-	table    *Table
+	table *Table
+	// ofHost is nil unless the request's host has routes of its own.
+	ofHost   *branch
 	method   string
 	segments []string
 	keepCase bool
+}
+
+// find tries the host's own routes first.
+func (s *search) find() int {
+	if s.ofHost != nil {
+		if found := s.from(s.ofHost, 0); found != None {
+			return found
+		}
+	}
+	return s.from(&s.table.root, 0)
 }
 
 // from tries a literal, a parameter with a verb, a parameter, and then `**`, so the most specific route wins.
