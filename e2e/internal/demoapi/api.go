@@ -4,6 +4,7 @@
 //
 //	Demo-Status: 500           answer with this status
 //	Demo-Header: X-Cost: 7     add this response header; may be repeated
+//	Demo-Trailer: X-Cost: 7    add this trailer; may be repeated
 //	Demo-Body: {"id": 1}       answer with this body
 //	Demo-Gzip: yes             compress the body
 //	Demo-Delay: 200ms          wait before answering
@@ -42,6 +43,7 @@ type Request struct {
 	Method string
 	// Target is the path and query as they were sent.
 	Target    string
+	Protocol  string
 	Header    http.Header
 	BodyBytes int64
 	// Whole is set once the body has ended well. Only then is a request answered.
@@ -95,7 +97,7 @@ func (a *API) note(change func()) {
 }
 
 func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	record := &Request{Method: r.Method, Target: r.RequestURI, Header: r.Header}
+	record := &Request{Method: r.Method, Target: r.RequestURI, Protocol: r.Proto, Header: r.Header}
 	if a.Record {
 		a.note(func() {
 			if a.received == nil {

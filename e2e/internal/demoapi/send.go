@@ -55,6 +55,11 @@ func (a *API) send(w http.ResponseWriter, r *http.Request, record *Request, answ
 		body = body[cut:]
 	}
 	_, _ = w.Write(body)
+	for _, line := range r.Header.Values("Demo-Trailer") {
+		_ = http.NewResponseController(w).Flush() // Or HTTP/1.1 would send a length, and no trailers.
+		name, value, _ := strings.Cut(line, ":")
+		w.Header().Set(http.TrailerPrefix+name, strings.TrimSpace(value))
+	}
 }
 
 func (a *API) hold(r *http.Request, name string) {

@@ -37,6 +37,17 @@ func (n Node) Named(key, name string) Node {
 	return nodes[slices.IndexFunc(nodes, func(node Node) bool { return node["name"] == name })]
 }
 
+// Has reports whether At would find its keys.
+func (n Node) Has(keys ...string) bool {
+	for _, key := range keys {
+		if n[key] == nil {
+			return false
+		}
+		n = asNode(n[key])
+	}
+	return true
+}
+
 // Remove puts keys back to Envoy's defaults.
 func (n Node) Remove(keys ...string) {
 	for _, key := range keys {
@@ -109,6 +120,15 @@ func (c *Config) Plugin() Node {
 // Cluster is "upstream" or "allot".
 func (c *Config) Cluster(name string) Node {
 	return c.Root.At("static_resources").Named("clusters", name)
+}
+
+// ProtocolOptions is a cluster's HttpProtocolOptions, or nil.
+func (c *Config) ProtocolOptions(cluster string) Node {
+	keys := []string{"typed_extension_protocol_options", "envoy." + protocolOptions}
+	if !c.Cluster(cluster).Has(keys...) {
+		return nil
+	}
+	return c.Cluster(cluster).At(keys...)
 }
 
 // SettingsJSON is the filter's configuration as the filter gets it.

@@ -6,7 +6,10 @@ import (
 	"slices"
 )
 
-const typePrefix = "type.googleapis.com/envoy."
+const (
+	typePrefix      = "type.googleapis.com/envoy."
+	protocolOptions = "extensions.upstreams.http.v3.HttpProtocolOptions"
+)
 
 // Defaults takes out the settings that protect a filter: paths are not
 // normalised, X-Forwarded-For is trusted, and the buffer limit is 1 MiB.
@@ -38,10 +41,18 @@ func Live(c *Config) { c.Live = true }
 
 // UseHTTP2 has Envoy speak HTTP/2 to a cluster.
 func (c *Config) UseHTTP2(cluster string) {
-	const options = "extensions.upstreams.http.v3.HttpProtocolOptions"
-	c.Cluster(cluster)["typed_extension_protocol_options"] = Node{"envoy." + options: Node{
-		"@type":                typePrefix + options,
-		"explicit_http_config": Node{"http2_protocol_options": Node{}},
+	c.setProtocolOptions(cluster, "explicit_http_config", Node{"http2_protocol_options": Node{}})
+}
+
+// GRPCUpstream has Envoy speak to the upstream as the client does, so that gRPC gets HTTP/2.
+func GRPCUpstream(c *Config) {
+	c.setProtocolOptions("upstream", "use_downstream_protocol_config", Node{"http_protocol_options": Node{}, "http2_protocol_options": Node{}})
+}
+
+func (c *Config) setProtocolOptions(cluster, choice string, options Node) {
+	c.Cluster(cluster)["typed_extension_protocol_options"] = Node{"envoy." + protocolOptions: Node{
+		"@type": typePrefix + protocolOptions,
+		choice:  options,
 	}}
 }
 

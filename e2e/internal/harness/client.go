@@ -20,9 +20,10 @@ type Client struct {
 
 // Response is a response read to its end.
 type Response struct {
-	Status int
-	Header http.Header
-	Body   string
+	Status  int
+	Header  http.Header
+	Body    string
+	Trailer http.Header
 }
 
 func newHTTPClient(http2 bool) *http.Client {
@@ -78,7 +79,7 @@ func (c *Client) Try(ctx context.Context, line string, body io.Reader, headers .
 	}
 	defer response.Body.Close()
 	text, err := io.ReadAll(response.Body)
-	return Response{Status: response.StatusCode, Header: response.Header, Body: string(text)}, err
+	return Response{Status: response.StatusCode, Header: response.Header, Body: string(text), Trailer: response.Trailer}, err
 }
 
 // Do is Try for a request that must get a whole response.

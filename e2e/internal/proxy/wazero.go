@@ -17,7 +17,7 @@ import (
 const CacheDir = ".tools/cache/wazero"
 
 // Wazero is the filter in the wazero host, within this process. Of Envoy's
-// configuration it follows the addresses, the buffer limit and the plugin.
+// configuration it follows the addresses, the upstream's protocol, the buffer limit and the plugin.
 type Wazero struct {
 	Host *wasmhost.Host
 
@@ -42,18 +42,19 @@ func StartWazero(ctx context.Context, launch envoy.Launch, config *envoy.Config,
 	nodeID, _ := config.Root.At("node")["id"].(string)
 	logger := slog.New(slog.NewTextHandler(log, nil))
 	host, err := wasmhost.Start(ctx, wasmhost.Config{
-		Module:        module,
-		CacheDir:      cacheDir,
-		Plugin:        config.SettingsJSON(),
-		Env:           map[string]string{"ALLOT_EDGE_TOKEN": launch.EdgeToken},
-		NodeID:        nodeID,
-		Upstream:      config.Endpoints("upstream")[0],
-		Clusters:      map[string][]string{"allot": config.Endpoints("allot")},
-		Workers:       launch.Workers,
-		BufferLimit:   bufferLimit,
-		StopIteration: config.Plugin()["allow_on_headers_stop_iteration"] == true,
-		Logger:        logger,
-		AccessLog:     accessLog,
+		Module:           module,
+		CacheDir:         cacheDir,
+		Plugin:           config.SettingsJSON(),
+		Env:              map[string]string{"ALLOT_EDGE_TOKEN": launch.EdgeToken},
+		NodeID:           nodeID,
+		Upstream:         config.Endpoints("upstream")[0],
+		UpstreamProtocol: protocolOf(config.ProtocolOptions("upstream")),
+		Clusters:         map[string][]string{"allot": config.Endpoints("allot")},
+		Workers:          launch.Workers,
+		BufferLimit:      bufferLimit,
+		StopIteration:    config.Plugin()["allow_on_headers_stop_iteration"] == true,
+		Logger:           logger,
+		AccessLog:        accessLog,
 	})
 	if err != nil {
 		return nil, errors.Join(err, closeLogs())
@@ -72,6 +73,16 @@ func StartWazero(ctx context.Context, launch envoy.Launch, config *envoy.Config,
 		close(w.exited)
 	}()
 	return w, nil
+}
+
+func protocolOf(options envoy.Node) wasmhost.Protocol {
+	switch {
+	case options.Has("explicit_http_config", "http2_protocol_options"):
+		return wasmhost.HTTP2
+	case options.Has("use_downstream_protocol_config"):
+		return wasmhost.DownstreamProtocol
+	}
+	return wasmhost.HTTP1
 }
 
 // URL implements Proxy.

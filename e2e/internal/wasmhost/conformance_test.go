@@ -57,6 +57,7 @@ var exchanges = []exchange{
 		"request-headers; request-body 5; request-end 5; " + refused + closed},
 	{"a local reply replaces a response", "", []string{"probe-response-headers: reply"}, 429, 1,
 		"request-headers end; response-headers 200; " + closed},
+	{"HTTP/1.1 has no trailers", "", []string{"Demo-Trailer: X-Cost: 7"}, 200, 1, "request-headers end; " + answered + closed},
 	{"a failed upstream is a local reply", "", []string{"Demo-Drop: all"}, 503, 1, ""},
 	{"a body over the buffer limit", strings.Repeat("x", 4*bufferLimit), []string{"probe-request-headers: 1", "probe-request-body: 1"}, 413, 0, ""},
 	{"a call times out", "", []string{"probe-request-headers: call=allot 4", "probe-call-hold: ever", "probe-timeout: 20", "probe-answer: reply"}, 429, 0,
@@ -92,6 +93,8 @@ func TestHostBehavesAsEnvoyDoes(t *testing.T) {
 		t.Run("a body pauses and resumes midway", rig.pauseMidway)
 		t.Run("a call outlives its client", rig.clientLeaves)
 		t.Run("trailers end a request", rig.trailers)
+		t.Run("bodies are replaced", rig.replacedBodies)
+		t.Run("a local reply is gRPC only for gRPC", rig.grpcReplies)
 		t.Run("an upgrade is an endless body", rig.upgrade)
 		t.Run("a trap fails requests until the reload", rig.trap)
 	})
@@ -146,6 +149,14 @@ func (r rig) trailers(t *testing.T) {
 	defer response.Body.Close()
 	r.awaitTrace(t, "request-headers; request-body 5; request-trailers; "+answered+closed)
 	harness.Must(t, harness.Equal("the upstream's byte count", r.received(t), 5))
+}
+
+func (r rig) replacedBodies(t *testing.T) {
+	response := r.client(t).Want(t, 200, "POST /", "hello",
+		"probe-request-headers: 1", "probe-request-body: 1", "probe-request-end: unsize-request request-body=goodbye",
+		"probe-response-headers: unsize-response", "probe-response-body: response-body=", "probe-response-end: response-body=changed")
+	harness.Must(t, harness.Equal("the upstream's byte count", r.received(t), int64(len("goodbye"))))
+	harness.Must(t, harness.Equal("the response", response.Body, "changed"))
 }
 
 func (r rig) upgrade(t *testing.T) {

@@ -130,8 +130,17 @@ func (s *stream) respond(w http.ResponseWriter, r *http.Request) error {
 	if _, err := out.Write(nil); err != nil {
 		return err
 	}
-	_, err := io.Copy(out, &s.response)
-	return err
+	if _, err := io.Copy(out, &s.response); err != nil {
+		return err
+	}
+	if r.ProtoMajor > 1 {
+		s.do(func() {
+			for name, values := range s.response.trailers.fields() {
+				w.Header()[http.TrailerPrefix+name] = values
+			}
+		})
+	}
+	return nil
 }
 
 // tunnel carries an upgraded connection's bytes as two endless bodies.

@@ -124,7 +124,7 @@ func (f *flow) onData(chunk []byte, end bool) {
 	}
 }
 
-// onTrailers ends the flow. HTTP/1.1 on the far side then drops them.
+// onTrailers ends the flow. Only an HTTP/2 client gets them.
 func (f *flow) onTrailers(list headers) {
 	if f.abandoned {
 		return

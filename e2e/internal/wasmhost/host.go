@@ -2,8 +2,8 @@
 // that follows Envoy's rules. Where Envoy's versions differ it is as strict as
 // 1.33, the oldest that can load standard Go.
 //
-// It has no shared queues, gRPC calls or foreign functions, normalises no
-// paths, and speaks HTTP/1.1 to the upstream.
+// It has no shared queues, gRPC calls, foreign functions, timeouts or internal
+// redirects. It normalises no paths, and sends no request trailers upstream.
 package wasmhost
 
 import (
@@ -28,6 +28,16 @@ const (
 	memoryLimitPages = 1 << 14
 )
 
+// Protocol is what the host speaks to the upstream.
+type Protocol uint8
+
+// The choices of Envoy's HttpProtocolOptions.
+const (
+	HTTP1 Protocol = iota
+	HTTP2
+	DownstreamProtocol
+)
+
 // Config is the part of an Envoy configuration that a filter can notice.
 type Config struct {
 	Module []byte
@@ -41,6 +51,8 @@ type Config struct {
 	// address is one with no healthy host.
 	Upstream string
 	Clusters map[string][]string
+	// UpstreamProtocol is for the upstream alone. Clusters get HTTP/1.1.
+	UpstreamProtocol Protocol
 	// Workers is two unless set.
 	Workers int
 	// BufferLimit is per_connection_buffer_limit_bytes: 1 MiB unless set.
@@ -55,13 +67,14 @@ type Config struct {
 
 // Host is one proxy: an http.Handler whose workers share data.
 type Host struct {
-	config    Config
-	runtime   wazero.Runtime
-	module    wazero.CompiledModule
-	transport *http.Transport
-	clock     clock
-	shared    sharedData
-	metrics   metrics
+	config  Config
+	runtime wazero.Runtime
+	module  wazero.CompiledModule
+	http1   *http.Transport
+	http2   *http.Transport
+	clock   clock
+	shared  sharedData
+	metrics metrics
 
 	// The first is Envoy's main thread, which has a VM and serves no request.
 	threads     []*thread
@@ -76,10 +89,12 @@ func Start(ctx context.Context, config Config) (*Host, error) {
 	config.BufferLimit = cmp.Or(config.BufferLimit, defaultBufferLimit)
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
 	host := &Host{
-		config:    config,
-		clock:     clock{started: time.Now()},
-		transport: &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 1024},
+		config: config,
+		clock:  clock{started: time.Now()},
+		http1:  &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 1024},
+		http2:  &http.Transport{DisableCompression: true, Protocols: &http.Protocols{}},
 	}
+	host.http2.Protocols.SetUnencryptedHTTP2(true)
 	for range 1 + config.Workers {
 		host.threads = append(host.threads, &thread{host: host})
 	}
@@ -156,7 +171,8 @@ func (h *Host) Close() error {
 	for _, thread := range h.threads {
 		thread.close()
 	}
-	h.transport.CloseIdleConnections()
+	h.http1.CloseIdleConnections()
+	h.http2.CloseIdleConnections()
 	if h.runtime == nil {
 		return nil
 	}

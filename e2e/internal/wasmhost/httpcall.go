@@ -64,7 +64,7 @@ func (h *Host) exchange(ctx context.Context, address string, list headers, body 
 	if len(body) > 0 {
 		content = bytes.NewReader(body)
 	}
-	response, err := h.roundTrip(ctx, address, list, content)
+	response, err := h.roundTrip(ctx, h.http1, address, list, content)
 	if err != nil {
 		failure := upstreamFailure
 		if ctx.Err() != nil {

@@ -26,6 +26,8 @@ func (v *vm) property(path string) (value []byte, found bool) {
 		return []byte(strings.TrimSuffix(stream.protocol, ".0")), true
 	case "response.code":
 		return littleEndian.AppendUint64(nil, uint64(stream.status())), stream.status() != 0
+	case "response.flags":
+		return littleEndian.AppendUint64(nil, stream.flags), true
 	}
 	text, found := stream.filterState[path]
 	return []byte(text), found
@@ -63,6 +65,8 @@ type accessRecord struct {
 	Account    string    `json:"account,omitempty"`
 	Cost       string    `json:"cost,omitempty"`
 	Decision   string    `json:"decision,omitempty"`
+	Outcome    string    `json:"outcome,omitempty"`
+	Estimated  string    `json:"estimated,omitempty"`
 }
 
 func (h *Host) logAccess(s *stream) {
@@ -83,6 +87,8 @@ func (h *Host) logAccess(s *stream) {
 		Account:    s.filterState["allot_account"],
 		Cost:       s.filterState["allot_cost"],
 		Decision:   s.filterState["allot_decision"],
+		Outcome:    s.filterState["allot_outcome"],
+		Estimated:  s.filterState["allot_estimated"],
 	})
 	if err != nil {
 		h.config.Logger.Warn("could not write the access log", "error", err)

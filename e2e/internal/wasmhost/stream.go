@@ -1,12 +1,9 @@
 package wasmhost
 
 import (
-	"cmp"
 	"context"
 	"net/http"
-	"net/url"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 )
@@ -22,26 +19,13 @@ type stream struct {
 	peer, protocol string
 	started        time.Time
 	filterState    map[string]string
+	// flags is response.flags. Only those that blame the upstream are set.
+	flags uint64
 
 	request, response flow
 	// replied is set by a local reply, after which the upstream is not heard.
 	replied        bool
 	cancelUpstream context.CancelFunc
-}
-
-// localReply is a response that no upstream gave.
-type localReply struct {
-	status  int
-	body    string
-	headers headers
-	// grpcStatus is derived from status when negative.
-	grpcStatus int
-}
-
-var upstreamFailure = localReply{
-	status:     http.StatusServiceUnavailable,
-	body:       "upstream connect error or disconnect/reset before headers",
-	grpcStatus: -1,
 }
 
 func newStream(root *root, r *http.Request, cancelUpstream context.CancelFunc) *stream {
@@ -100,14 +84,14 @@ func (s *stream) reply(reply localReply) {
 	s.changed.Broadcast()
 
 	list, body := reply.httpHeaders(), []byte(reply.body)
-	if strings.HasPrefix(s.request.headers.get("content-type"), "application/grpc") {
+	if isGRPC(s.request.headers.get("content-type")) {
 		list, body = reply.grpcHeaders(), nil
 	} else if s.request.headers.get(":method") == http.MethodHead {
 		body = nil
 	}
 	if s.response.headers != nil || s.root.vm.fault != nil {
-		s.response.headers, s.response.abandoned = list, true
-		s.response.passed = passed{headers: true, body: body, ended: true}
+		s.response.headers, s.response.trailers, s.response.abandoned = list, nil, true
+		s.response.passed = passed{headers: true, headersOnly: len(body) == 0, body: body, ended: true}
 		return
 	}
 	s.response.onHeaders(list, len(body) == 0)
@@ -144,32 +128,4 @@ func (s *stream) finish() {
 	delete(vm.contexts, s.id)
 	s.root.streams--
 	s.root.retireIfIdle()
-}
-
-func (r localReply) httpHeaders() headers {
-	list := append(headers{{":status", strconv.Itoa(r.status)}}, r.headers...)
-	list.set("content-length", strconv.Itoa(len(r.body)))
-	if r.body == "" {
-		list.remove("content-type")
-	} else if list.get("content-type") == "" {
-		list.set("content-type", "text/plain")
-	}
-	return list
-}
-
-// grpcStatuses is Envoy's mapping. Any other HTTP status is UNKNOWN.
-var grpcStatuses = map[int]int{400: 13, 401: 16, 403: 7, 404: 12, 429: 14, 502: 14, 503: 14, 504: 14}
-
-func (r localReply) grpcHeaders() headers {
-	const unknown = 2
-	if r.grpcStatus < 0 {
-		r.grpcStatus = cmp.Or(grpcStatuses[r.status], unknown)
-	}
-	list := append(headers{{":status", "200"}}, r.headers...)
-	list.set("content-type", "application/grpc")
-	list.set("grpc-status", strconv.Itoa(r.grpcStatus))
-	if r.body != "" {
-		list.set("grpc-message", url.PathEscape(r.body))
-	}
-	return list
 }

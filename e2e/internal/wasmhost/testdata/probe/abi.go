@@ -40,6 +40,12 @@ func getHeader(kind uint32, name unsafe.Pointer, nameSize uint32, address, size 
 //go:wasmimport env proxy_get_buffer_bytes
 func getBuffer(kind, start, length uint32, address, size *uint32) uint32
 
+//go:wasmimport env proxy_set_buffer_bytes
+func setBuffer(kind, start, length uint32, data unsafe.Pointer, size uint32) uint32
+
+//go:wasmimport env proxy_remove_header_map_value
+func removeHeader(kind uint32, name unsafe.Pointer, nameSize uint32) uint32
+
 //go:wasmimport env proxy_get_property
 func getProperty(path unsafe.Pointer, pathSize uint32, address, size *uint32) uint32
 

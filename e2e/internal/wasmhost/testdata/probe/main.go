@@ -7,6 +7,7 @@
 package main
 
 import (
+	"encoding/binary"
 	"strconv"
 	"strings"
 	"unsafe"
@@ -74,7 +75,26 @@ func (r *request) act(step string) {
 	switch name, argument, _ := strings.Cut(step, "="); name {
 	case "reply":
 		headers := pairs("x-probe", "yes")
-		sendLocalResponse(429, nil, 0, text("no"), 2, text(headers), length(headers), -1)
+		message := "no"
+		if argument == "odd" {
+			message = "100% a/b ~ \u00e9\n"
+		}
+		sendLocalResponse(429, nil, 0, text(message), length(message), text(headers), length(headers), -1)
+	case "request-body", "response-body":
+		kind := map[string]uint32{"request-body": 0, "response-body": 1}[name]
+		setBuffer(kind, 0, 1<<31-1, text(argument+" "), length(argument))
+	case "unsize-request", "unsize-response":
+		kind := map[string]uint32{"unsize-request": 0, "unsize-response": 2}[name]
+		removeHeader(kind, text("content-length"), length("content-length"))
+	case "response-header":
+		r.log(argument, r.header(2, argument))
+	case "take-trailer":
+		r.log(argument, r.header(3, argument))
+		removeHeader(3, text(argument), length(argument))
+	case "flags":
+		const path, downstreamFlags = "response\x00flags", 1<<14 | 1<<28
+		getProperty(text(path), length(path), &address, &size)
+		r.log("flags", strconv.FormatUint(binary.LittleEndian.Uint64(allocation)&^downstreamFlags, 16))
 	case "continue":
 		continueStream(0)
 	case "close":
@@ -166,6 +186,11 @@ func onResponseHeaders(id, _, end uint32) uint32 {
 
 //go:wasmexport proxy_on_response_body
 func onResponseBody(id, size, end uint32) uint32 { return body(id, "response", size, end) }
+
+//go:wasmexport proxy_on_response_trailers
+func onResponseTrailers(id, count uint32) uint32 {
+	return requests[id].on("response-trailers", decimal(count))
+}
 
 //go:wasmexport proxy_on_http_call_response
 func onCallResponse(_, call, headers, _, _ uint32) {
