@@ -42,15 +42,20 @@ func TestOnEnvoyUntilCtrlC(t *testing.T) {
 	demo.tryCalls(t)
 
 	// The three calls cost 7.1, and getting ready cost nothing.
-	usage := demo.lines("ALLOT_SERVER=")[0]
-	harness.Eventually(t, func() error {
-		return harness.Equal("whether 7.1 is used", regexp.MustCompile(`"used": ?"7\.1"`).MatchString(shell(t, usage+" --json")), true)
-	})
-	if !strings.Contains(usage, harness.AdminToken) {
+	demo.awaitUsed(t, "7.1")
+	if usage := demo.lines("ALLOT_SERVER=")[0]; !strings.Contains(usage, harness.AdminToken) {
 		t.Errorf("the environment's admin token is not in use: %s", usage)
 	}
 	// A terminal signals the whole foreground group.
 	demo.end(t, -demo.command.Process.Pid, syscall.SIGINT, 0)
+}
+
+func TestGRPCOnEnvoy(t *testing.T) {
+	t.Parallel()
+	demo := start(t, "--policy", "examples/grpc.yaml", "--envoy", harness.EnvoyBinary(t))
+	demo.tryCalls(t)
+	demo.awaitUsed(t, "13")
+	demo.end(t, demo.command.Process.Pid, syscall.SIGTERM, 0)
 }
 
 func TestAChildsDeathEndsTheRest(t *testing.T) {
@@ -126,17 +131,29 @@ func (r *running) lines(prefix string) []string {
 func (r *running) tryCalls(t *testing.T) {
 	t.Helper()
 	testserver.Need(t, "install it", "curl")
-	calls := r.lines("curl ")
+	calls := append(r.lines("curl "), r.lines("printf ")...)
 	if len(calls) == 0 {
 		t.Fatalf("there are no calls in %q", r.output)
 	}
-	want := "HTTP/1.1 200"
+	want := regexp.MustCompile(`^HTTP/\S+ 200`)
 	for _, call := range calls {
-		if response := shell(t, call); !strings.HasPrefix(response, want) {
+		response := shell(t, call)
+		// gRPC answers 200 to a failure too.
+		failed := strings.Contains(call, "application/grpc") && !strings.Contains(response, "grpc-status: 0\r\n")
+		if failed || !want.MatchString(response) {
 			t.Errorf("%s\n%s", call, response)
 		}
-		want = "HTTP/1.1 20"
+		want = regexp.MustCompile(`^HTTP/\S+ 20`)
 	}
+}
+
+// awaitUsed runs the printed usage command until some limit shows an amount.
+func (r *running) awaitUsed(t *testing.T, amount string) {
+	t.Helper()
+	used := regexp.MustCompile(`"used": ?"` + regexp.QuoteMeta(amount) + `"`)
+	harness.Eventually(t, func() error {
+		return harness.Equal("whether "+amount+" is used", used.MatchString(shell(t, r.lines("ALLOT_SERVER=")[0]+" --json")), true)
+	})
 }
 
 // end signals a process, and wants the demo to exit with a code and leave no child.

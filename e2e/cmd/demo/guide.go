@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -12,7 +13,7 @@ import (
 
 const lastLine = "Press Ctrl-C to stop."
 
-var plainWord = regexp.MustCompile(`^[\w/:.-]+$`)
+var plainWord = regexp.MustCompile(`^[\w/:.@-]+$`)
 
 // guide is what the demo prints once it is ready. Each command is one whole line.
 func (s *system) guide(sample sample, identity *edgev1.Identity, key string) string {
@@ -58,14 +59,31 @@ func curl(proxyURL string, call call, identity *edgev1.Identity, key string) (co
 	if call.method != "" && call.method != http.MethodGet && call.method != http.MethodPost {
 		words = append(words, "-X", call.method)
 	}
-	if call.Body != "" {
+	input := ""
+	if call.Protocol != "" {
+		input = "printf " + quote(frameFormat(call.Body)) + " | "
+		if call.Protocol == "grpc" {
+			words = append(words, "--http2-prior-knowledge", "-H", "TE: trailers")
+		}
+		// Without -o, curl keeps binary output from a terminal.
+		words = append(words, "-H", "Content-Type: application/"+call.Protocol, "--data-binary", "@-", "-o", "-")
+	} else if call.Body != "" {
 		words = append(words, "-H", "Content-Type: application/json", "-d", call.Body)
 	}
 	words = append(words, proxyURL+target)
 	for i, word := range words {
 		words[i] = quote(word)
 	}
-	return strings.Join(words, " "), true
+	return input + strings.Join(words, " "), true
+}
+
+// frameFormat has printf write a gRPC frame, since an argument cannot hold a zero byte.
+func frameFormat(message string) string {
+	var format strings.Builder
+	for _, b := range binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))) {
+		fmt.Fprintf(&format, `\%03o`, b)
+	}
+	return format.String() + strings.NewReplacer(`\`, `\\`, "%", "%%").Replace(message)
 }
 
 // quote makes text one word for a POSIX shell.

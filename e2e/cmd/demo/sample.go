@@ -33,6 +33,8 @@ type sample struct {
 // call is a POST if it has a body and a GET if not, unless method says otherwise.
 type call struct {
 	About, Target, Body string
+	// Protocol is "grpc" or "grpc-web" for a call whose Body is one message.
+	Protocol string
 
 	method string
 	public bool

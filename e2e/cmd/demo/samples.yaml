@@ -42,8 +42,41 @@ llm.yaml:
   calls:
     - about: Tokens are reserved from max_tokens, and settled from the response.
       target: /v1/chat/completions
-      body: '{"messages":[{"role":"user","content":"Say something"}],"max_tokens":100}'
-    - about: A stream is settled from its last event.
+      body: '{"model":"demo","messages":[{"role":"user","content":"Say something"}],"max_tokens":100}'
+    - about: Allot asks for the usage of a stream, and keeps that event from a client that did not.
       target: /v1/chat/completions
-      body: '{"messages":[{"role":"user","content":"Say something"}],"max_tokens":100,"stream":true}'
+      body: '{"model":"demo","messages":[{"role":"user","content":"Say something"}],"max_tokens":100,"stream":true}'
     - {about: Allot answers this one itself., target: /v1/usage}
+
+llm-reseller.yaml:
+  plan: trial
+  calls:
+    - about: A call costs dollars, at its model's prices for input and output.
+      target: /v1/chat/completions
+      body: '{"model":"aster-mini","messages":[{"role":"user","content":"Say something"}],"max_completion_tokens":100}'
+    - about: Anthropic's route has its own events and headers. The trial refuses cedar-max.
+      target: /v1/messages
+      body: '{"model":"cedar-lite","messages":[{"role":"user","content":"Say something"}],"max_tokens":100,"stream":true}'
+    - about: An embedding has only input.
+      target: /v1/embeddings
+      body: '{"model":"fern-embed-large","input":"The sea is deepest in the western Pacific."}'
+    - {about: Allot answers this one itself., target: /v1/usage}
+
+grpc.yaml:
+  plan: free
+  calls:
+    - {about: A call costs 1 unit if its grpc-status is OK., target: /search.v1.Search/Get, protocol: grpc, body: tea}
+    - {about: "A query costs what its trailer says: 6 here.", target: /search.v1.Search/Query, protocol: grpc, body: tea}
+    - {about: gRPC-Web has its trailers in the body., target: /search.v1.Search/Query, protocol: grpc-web, body: tea}
+    - {about: An index is held until DeleteIndex names it., target: /search.v1.Search/CreateIndex, protocol: grpc, body: teas}
+
+jsonrpc.yaml:
+  plan: free
+  calls:
+    - about: eth_call costs 26 compute units.
+      target: /
+      body: '{"jsonrpc":"2.0","id":1,"method":"eth_call","params":[]}'
+    - about: "A batch costs the sum of its calls: 76 here."
+      target: /
+      body: '[{"jsonrpc":"2.0","id":1,"method":"eth_getLogs","params":[]},{"jsonrpc":"2.0","id":2,"method":"eth_chainId"}]'
+    - {about: Allot answers this one itself., target: /usage}

@@ -65,7 +65,9 @@ func (s *system) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	s.api = &http.Server{Handler: &demoapi.API{}}
+	s.api = &http.Server{Handler: &demoapi.API{}, Protocols: &http.Protocols{}}
+	s.api.Protocols.SetHTTP1(true)
+	s.api.Protocols.SetUnencryptedHTTP2(true)
 	go s.api.Serve(listener) //nolint:errcheck // It ends only when closed.
 
 	if err := s.startPlane(ctx); err != nil {
@@ -119,6 +121,7 @@ func (s *system) startProxy(ctx context.Context, upstream netip.AddrPort) error 
 	if err != nil {
 		return err
 	}
+	envoy.GRPCUpstream(config)
 	launch := envoy.Launch{Binary: s.envoy, Dir: s.dir, EdgeToken: s.edgeToken}
 	if s.host == "wazero" {
 		s.proxy, err = proxy.StartWazero(ctx, launch, config, proxy.CacheDir)

@@ -10,9 +10,19 @@
 //	Demo-Delay: 200ms          wait before answering
 //	Demo-Hold: NAME            wait for Release(NAME) before answering
 //	Demo-Split: TEXT           send the body in two parts, cut inside the last TEXT or else in half
+//	Demo-Split-After: 3        or cut after this many of a stream's events; -1 is before the last
 //	Demo-Hold-Rest: NAME       wait for Release(NAME) between the parts
 //	Demo-Drop: all | rest      break the connection before the answer, or between the parts
 //	Demo-Tag: NAME             file the request under NAME, for Received
+//
+// These steer the language model and the gRPC service:
+//
+//	Demo-Tokens: 200           have this many tokens to say, and not one short sentence
+//	Demo-Cached: 64            read this many of the prompt's tokens from the cache
+//	Demo-Cache-Written: 32     write this many to it
+//	Demo-Results: 10           stream this many messages from Query
+//	Demo-Grpc-Status: 13       end the call with this status
+//	Demo-Trailers-Only: yes    send no message, and the status in the headers
 package demoapi
 
 import (
@@ -25,6 +35,9 @@ import (
 
 // keptBodyBytes bounds what is kept of a request body. The rest is only counted.
 const keptBodyBytes = 256 << 10
+
+// keptPromptBytes is the bound on the language model's routes, since prompts carry images.
+const keptPromptBytes = 16 << 20
 
 // API is the upstream. Its zero value answers, and records nothing.
 type API struct {
@@ -50,6 +63,10 @@ type Request struct {
 	Whole bool
 	// Status is zero until the answer begins.
 	Status int
+	// SentBytes counts the body of the answer, as far as it has been written.
+	SentBytes int
+	// Tokens is zero unless the language model answered.
+	Tokens Tokens
 	// Done is set when the upstream has finished with it, however that came about.
 	Done bool
 }
@@ -109,7 +126,10 @@ func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	defer a.note(func() { record.Done = true })
 
-	body := bodySink{api: a, record: record}
+	body := bodySink{api: a, record: record, limit: keptBodyBytes}
+	if r.URL.Path == "/v1/chat/completions" || r.URL.Path == "/v1/messages" {
+		body.limit = keptPromptBytes
+	}
 	if _, err := io.Copy(&body, r.Body); err != nil {
 		panic(http.ErrAbortHandler)
 	}
@@ -127,11 +147,12 @@ func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 type bodySink struct {
 	api    *API
 	record *Request
+	limit  int
 	kept   bytes.Buffer
 }
 
 func (s *bodySink) Write(chunk []byte) (int, error) {
-	s.kept.Write(chunk[:min(len(chunk), keptBodyBytes-s.kept.Len())])
+	s.kept.Write(chunk[:min(len(chunk), s.limit-s.kept.Len())])
 	s.api.note(func() { s.record.BodyBytes += int64(len(chunk)) })
 	return len(chunk), nil
 }

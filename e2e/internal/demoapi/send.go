@@ -2,7 +2,6 @@ package demoapi
 
 import (
 	"bytes"
-	"cmp"
 	"compress/gzip"
 	"net/http"
 	"strconv"
@@ -30,36 +29,63 @@ func (a *API) send(w http.ResponseWriter, r *http.Request, record *Request, answ
 	if answer.contentType != "" {
 		w.Header().Set("Content-Type", answer.contentType)
 	}
-	for _, line := range r.Header.Values("Demo-Header") {
-		name, value, _ := strings.Cut(line, ":")
-		w.Header().Set(name, strings.TrimSpace(value))
+	setFields(w, "", answer.header, r.Header.Values("Demo-Header"))
+	if body := ask("Demo-Body"); body != "" {
+		answer.body, answer.events, answer.tokens = []byte(body), nil, Tokens{}
 	}
-	body := []byte(cmp.Or(ask("Demo-Body"), answer.body))
 	if ask("Demo-Gzip") != "" {
 		w.Header().Set("Content-Encoding", "gzip")
-		body = compress(body)
+		answer.body, answer.events = compress(answer.body), nil
 	}
-	a.note(func() { record.Status = answer.status })
+	a.note(func() { record.Status, record.Tokens = answer.status, answer.tokens })
 	w.WriteHeader(answer.status)
 
 	// A write fails only when the client has left, and then nothing remains to do.
-	if ask("Demo-Split")+ask("Demo-Hold-Rest")+ask("Demo-Drop") != "" {
-		cut := cutPoint(body, ask("Demo-Split"))
-		_, _ = w.Write(body[:cut])
-		_ = http.NewResponseController(w).Flush()
+	flush := func() { _ = http.NewResponseController(w).Flush() }
+	cut := 0
+	if ask("Demo-Split")+ask("Demo-Split-After")+ask("Demo-Hold-Rest")+ask("Demo-Drop") != "" {
+		cut = cutPoint(answer, r.Header)
+		a.write(w, record, answer, 0, cut)
+		flush()
 		await(r, time.After(splitPause))
 		a.hold(r, ask("Demo-Hold-Rest"))
 		if ask("Demo-Drop") == "rest" {
 			panic(http.ErrAbortHandler)
 		}
-		body = body[cut:]
 	}
-	_, _ = w.Write(body)
-	for _, line := range r.Header.Values("Demo-Trailer") {
-		_ = http.NewResponseController(w).Flush() // Or HTTP/1.1 would send a length, and no trailers.
+	a.write(w, record, answer, cut, len(answer.body))
+	a.note(func() { record.Tokens.Sent = record.Tokens.Output })
+	if answer.trailers != nil || ask("Demo-Trailer") != "" {
+		flush() // Or HTTP/1.1 would send a length, and no trailers.
+		setFields(w, http.TrailerPrefix, answer.trailers, r.Header.Values("Demo-Trailer"))
+	}
+}
+
+// setFields sets an answer's own headers or trailers, and then those that were asked for as "Name: value".
+func setFields(w http.ResponseWriter, prefix string, own http.Header, asked []string) {
+	for name, values := range own {
+		w.Header()[prefix+name] = values
+	}
+	for _, line := range asked {
 		name, value, _ := strings.Cut(line, ":")
-		w.Header().Set(http.TrailerPrefix+name, strings.TrimSpace(value))
+		w.Header()[prefix+http.CanonicalHeaderKey(name)] = []string{strings.TrimSpace(value)}
 	}
+}
+
+// write sends a range of the body, and flushes each event that ends in it.
+func (a *API) write(w http.ResponseWriter, record *Request, answer answer, from, to int) {
+	writeUpTo := func(end, tokens int) {
+		a.note(func() { record.SentBytes, record.Tokens.Sent = end, record.Tokens.Sent+tokens })
+		_, _ = w.Write(answer.body[from:end])
+		from = end
+	}
+	for _, event := range answer.events {
+		if from < event.end && event.end <= to {
+			writeUpTo(event.end, event.tokens)
+			_ = http.NewResponseController(w).Flush()
+		}
+	}
+	writeUpTo(to, 0)
 }
 
 func (a *API) hold(r *http.Request, name string) {
@@ -77,7 +103,17 @@ func await[T any](r *http.Request, event <-chan T) {
 	}
 }
 
-func cutPoint(body []byte, inside string) int {
+func cutPoint(answer answer, asked http.Header) int {
+	if count, err := strconv.Atoi(asked.Get("Demo-Split-After")); err == nil && len(answer.events) > 0 {
+		if count < 0 {
+			count += len(answer.events)
+		}
+		if count <= 0 {
+			return 0
+		}
+		return answer.events[min(count, len(answer.events))-1].end
+	}
+	body, inside := answer.body, asked.Get("Demo-Split")
 	if at := bytes.LastIndex(body, []byte(inside)); inside != "" && at >= 0 {
 		return at + len(inside)/2
 	}

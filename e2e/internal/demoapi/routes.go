@@ -1,8 +1,8 @@
 package demoapi
 
 import (
+	"bytes"
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
@@ -13,25 +13,7 @@ import (
 // defaultTimelineItems is what a timeline analyses unless `?items=` says otherwise.
 const defaultTimelineItems = 12
 
-type answer struct {
-	status      int
-	contentType string
-	body        string
-}
-
-// jsonAnswer takes a format whose arguments are numbers or valid JSON.
-func jsonAnswer(status int, format string, args ...any) answer {
-	return answer{status, "application/json", fmt.Sprintf(format, args...) + "\n"}
-}
-
-func events(data ...string) answer {
-	return answer{http.StatusOK, "text/event-stream", "data: " + strings.Join(data, "\n\ndata: ") + "\n\n"}
-}
-
-func quote(text string) string {
-	quoted, _ := json.Marshal(text) // Every string can be marshalled.
-	return string(quoted)
-}
+const progress = "data: {\"step\": \"planning\"}\n\ndata: {\"step\": \"done\"}\n\n"
 
 // answer knows the routes whose responses a policy reads, and echoes the others.
 func (a *API) answer(r *http.Request, body []byte, bodyBytes int64) answer {
@@ -54,56 +36,35 @@ func (a *API) answer(r *http.Request, body []byte, bodyBytes int64) answer {
 	case route == "POST /v1/client/datasets/upload":
 		return jsonAnswer(http.StatusCreated, `{"id": %s, "bytes": %d}`, a.newID("dataset"), bodyBytes)
 	case strings.HasSuffix(path, "/stream"):
-		return events(`{"step": "planning"}`, `{"step": "done"}`)
+		return answer{status: http.StatusOK, contentType: "text/event-stream", body: []byte(progress)}
 	case route == "POST /v1/chat/completions":
-		return complete(body)
+		return completeChat(r.Header, body)
+	case route == "POST /v1/embeddings":
+		return embed(body)
+	case route == "POST /v1/messages":
+		return createMessage(r.Header, body)
+	case route == "POST /" && bytes.Contains(body, []byte(`"jsonrpc"`)):
+		return answerRPC(body)
+	case strings.HasPrefix(path, "/search.v1."), strings.HasPrefix(path, "/grpc.health.v1."):
+		return a.answerGRPC(r, body)
 	}
-	return jsonAnswer(http.StatusOK, `{"method": %s, "path": %s}`, quote(r.Method), quote(path))
+	return jsonAnswer(http.StatusOK, `{"method": %s, "path": %s}`, encode(r.Method), encode(path))
 }
 
 func (a *API) newID(kind string) string {
-	return quote(kind + "_" + strconv.FormatInt(a.lastID.Add(1), 10))
+	return encode(kind + "_" + strconv.FormatInt(a.lastID.Add(1), 10))
 }
 
 func (a *API) submitBatch(body []byte) answer {
 	var batch struct{ Jobs []json.RawMessage }
 	if err := json.Unmarshal(body, &batch); err != nil {
-		return jsonAnswer(http.StatusBadRequest, `{"error": %s}`, quote(err.Error()))
+		return jsonAnswer(http.StatusBadRequest, `{"error": %s}`, encode(err.Error()))
 	}
 	ids := make([]string, len(batch.Jobs))
 	for i := range ids {
 		ids[i] = a.newID("job")
 	}
 	return jsonAnswer(http.StatusAccepted, `{"ids": [%s]}`, strings.Join(ids, ", "))
-}
-
-// complete plays a language model for which a word is a token. It has ten to say.
-func complete(body []byte) answer {
-	var chat struct {
-		Messages  []struct{ Content string }
-		MaxTokens int `json:"max_tokens"`
-		Stream    bool
-	}
-	if err := json.Unmarshal(body, &chat); err != nil {
-		return jsonAnswer(http.StatusBadRequest, `{"error": %s}`, quote(err.Error()))
-	}
-	read := 0
-	for _, message := range chat.Messages {
-		read += len(strings.Fields(message.Content))
-	}
-	words := strings.Fields("This is a demo, so the answer is always this.")
-	if chat.MaxTokens > 0 {
-		words = words[:min(len(words), chat.MaxTokens)]
-	}
-	usage := fmt.Sprintf(`"usage": {"prompt_tokens": %d, "completion_tokens": %d, "total_tokens": %d}`, read, len(words), read+len(words))
-	if !chat.Stream {
-		return jsonAnswer(http.StatusOK, `{"choices": [{"message": {"content": %s}}], %s}`, quote(strings.Join(words, " ")), usage)
-	}
-	var data []string
-	for _, word := range words {
-		data = append(data, `{"choices": [{"delta": {"content": `+quote(word+" ")+`}}], "usage": null}`)
-	}
-	return events(append(data, `{"choices": [], `+usage+`}`, "[DONE]")...)
 }
 
 // echo returns each WebSocket message to its sender.
