@@ -30,7 +30,7 @@ var policies = []struct {
 	{"search", harness.Path("examples/search.yaml"), nil},
 	{"llm", harness.Path("examples/llm.yaml"), []scenario{
 		{"A stream is passed on as it comes, and holds its reservation", streamInProgress},
-		{"A stream that is cut short costs its reservation", streamCutShort},
+		{"A stream that is cut short costs an estimate of what was sent", streamCutShort},
 	}},
 	{"changes", "testdata/changes.yaml", nil},
 	{"features", featuresPolicy, featureScenarios},

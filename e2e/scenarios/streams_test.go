@@ -15,7 +15,7 @@ import (
 
 const (
 	chat = "POST /v1/chat/completions"
-	// streamedChat reserves 300 tokens, and costs 32.
+	// streamedChat reserves 315 tokens, and costs 45.
 	streamedChat = `{"messages": [{"content": "Say something"}], "max_tokens": 100, "stream": true}`
 )
 
@@ -30,7 +30,7 @@ func streamInProgress(t *testing.T, system *harness.System) {
 	events := bufio.NewReader(response.Body)
 	first, err := events.ReadString('\n')
 	harness.Must(t, err)
-	if !strings.Contains(first, `"This "`) {
+	if !strings.Contains(first, `"role":"assistant"`) {
 		t.Fatalf("the first event is %q", first)
 	}
 	client.Want(t, http.StatusTooManyRequests, chat, streamedChat)
@@ -38,18 +38,19 @@ func streamInProgress(t *testing.T, system *harness.System) {
 	system.API.Release(account.ID)
 	rest, err := io.ReadAll(events)
 	harness.Must(t, err)
-	system.Plane.AwaitUsed(t, account.ID, "tokens", "32")
+	system.Plane.AwaitUsed(t, account.ID, "tokens", "45")
 	whole := client.Want(t, http.StatusOK, chat, streamedChat)
 	harness.Must(t, harness.Equal("the stream", first+string(rest), whole.Body))
 }
 
 func streamCutShort(t *testing.T, system *harness.System) {
 	account := system.Plane.NewAccount(t, "free")
-	response, err := system.Proxy.Client(account).Try(t.Context(), chat, strings.NewReader(streamedChat), "Demo-Drop: rest")
+	response, err := system.Proxy.Client(account).Try(t.Context(), chat, strings.NewReader(streamedChat), "Demo-Split-After: 5", "Demo-Drop: rest")
 	if err == nil {
 		t.Fatalf("the client was not told that the stream broke: %v", response)
 	}
-	system.Plane.AwaitUsed(t, account.ID, "tokens", "300")
+	// The request's 79 bytes are 20 tokens, and each of the five events is one of output.
+	system.Plane.AwaitUsed(t, account.ID, "tokens", "35")
 }
 
 func uploadCutOff(t *testing.T, system *harness.System) {
