@@ -82,7 +82,8 @@ variables:
       has(part.image_url.url) ? max(0, size(string(part.image_url.url)) - 3000)
       : has(part.source.data) && default(part.type, "") == "image" ? max(0, size(string(part.source.data)) - 3000)
       : 0), 0)), 0)
-  prompt_tokens: ceil((request.decoded_bytes - image_bytes) / 4)
+  # About 80 bytes are the JSON around the prompt, which would double the estimate for a short one.
+  prompt_tokens: max(1, ceil((request.decoded_bytes - image_bytes - 80) / 4))
   most_output_tokens: |
     max(1, default(body.n, 1)) * (has(body.max_tokens) || has(body.max_completion_tokens)
       ? max(default(body.max_tokens, 0), default(body.max_completion_tokens, 0)) : 1024)

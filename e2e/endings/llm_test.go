@@ -101,15 +101,15 @@ func (r *rig) askingForUsage(t *testing.T) {
 
 func (r *rig) interruptedStreams(t *testing.T) {
 	before := r.estimates(t)
-	// The estimates have the 25 tokens of JSON around the prompt in them.
+	// The estimates have 5 tokens of the JSON around the prompt in them.
 	for name, test := range map[string]struct {
 		input, maxTokens int
 		events           []string
 		cost             int
 	}{
-		"after two chunks":   {1000, 16_000, []string{tokenEvent, tokenEvent}, 1031},
-		"at finish_reason":   {90_000, 100, append(slices.Repeat([]string{tokenEvent}, 100), finishEvent), 90_328},
-		"before the headers": {1000, 16_000, nil, 1025},
+		"after two chunks":   {1000, 16_000, []string{tokenEvent, tokenEvent}, 1011},
+		"at finish_reason":   {90_000, 100, append(slices.Repeat([]string{tokenEvent}, 100), finishEvent), 90_308},
+		"before the headers": {1000, 16_000, nil, 1005},
 	} {
 		t.Run(name, func(t *testing.T) {
 			upstream, sent := stalling(eventStream, test.events...)

@@ -15,7 +15,7 @@ import (
 
 const (
 	chat = "POST /v1/chat/completions"
-	// streamedChat reserves 315 tokens, and costs 45.
+	// streamedChat reserves 301 tokens, and costs 45.
 	streamedChat = `{"messages": [{"content": "Say something"}], "max_tokens": 100, "stream": true}`
 )
 
@@ -49,8 +49,8 @@ func streamCutShort(t *testing.T, system *harness.System) {
 	if err == nil {
 		t.Fatalf("the client was not told that the stream broke: %v", response)
 	}
-	// The request's 79 bytes are 20 tokens, and each of the five events is one of output.
-	system.Plane.AwaitUsed(t, account.ID, "tokens", "35")
+	// So short a request is taken for one token, and each of the five events is one of output.
+	system.Plane.AwaitUsed(t, account.ID, "tokens", "16")
 }
 
 func uploadCutOff(t *testing.T, system *harness.System) {
