@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs the pinned third-party clients that the scenarios use, in .tools/clients.
+# Installs the pinned third-party clients that the tests use, in .tools/clients.
 set -eu
 here=$(cd "$(dirname "$0")" && pwd)
 target=$here/../../.tools/clients
