@@ -89,7 +89,8 @@ func (c *Call) ResponseUse() (read, edited bool) {
 
 // ResponseSize counts a piece of the response's body that is not read.
 func (c *Call) ResponseSize(size int) {
-	if c.response != nil {
+	// A response that has not started is left from an earlier call, and the next would inherit its count.
+	if c.response != nil && c.response.started {
 		c.response.sent += int64(size)
 	}
 }

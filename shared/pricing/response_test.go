@@ -128,3 +128,14 @@ func TestHoldIDs(t *testing.T) {
 		t.Error("a program that gives no ids gave some")
 	}
 }
+
+func TestAReusedCallCountsOnlyItsOwnResponse(t *testing.T) {
+	sent := &edgev1.Node{Op: edgev1.Op_OP_READ_NUMBER, Input: &edgev1.Input{Place: edgev1.Place_PLACE_RESPONSE_BYTES}}
+	book := newBook(t, newPolicy(newRoute("POST /", &edgev1.Charge{Cost: program(literal("1")), Final: program(sent)})))
+	var c Call
+	for range 2 {
+		expect(t, "five bytes", settle(book, &c, nil, "hello", 2), "5")
+		quote(book, &c, "/flat", nil, "")
+		c.ResponseSize(1000)
+	}
+}
