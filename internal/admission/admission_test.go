@@ -137,6 +137,7 @@ func TestCompileRefusesWhatARequestWouldTripOver(t *testing.T) {
 	for mention, spoil := range map[string]func(*edgev1.Policy){
 		"newer filter":  func(p *edgev1.Policy) { p.Format = 99 },
 		"no identity":   func(p *edgev1.Policy) { p.Identity = nil },
+		"is incomplete": func(p *edgev1.Policy) { p.Limits[0].Zone = &edgev1.Zone{Changes: []int64{1}, Offsets: []int32{0}} },
 		"incomplete":    func(p *edgev1.Policy) { p.Limits[0].SpanUs = 0 },
 		"every limit":   func(p *edgev1.Policy) { p.Plans[0].Terms = nil },
 		"default route": func(p *edgev1.Policy) { p.DefaultRoute = nil },

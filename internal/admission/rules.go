@@ -54,7 +54,8 @@ func checkShape(policy *edgev1.Policy) error {
 	}
 	for _, limit := range policy.Limits {
 		spanned := isRate(limit) || limit.Cycle == edgev1.Cycle_CYCLE_ANCHORED_SPAN
-		if limit.Base == nil || spanned && limit.SpanUs <= 0 {
+		lacksOffsets := limit.Zone != nil && len(limit.Zone.Offsets) != len(limit.Zone.Changes)+1
+		if limit.Base == nil || spanned && limit.SpanUs <= 0 || lacksOffsets {
 			return errors.New("limit " + limit.Name + " is incomplete")
 		}
 	}

@@ -10,9 +10,10 @@ import (
 )
 
 const (
-	hourUS = int64(time.Hour / time.Microsecond)
-	dayUS  = 24 * hourUS
-	weekUS = 7 * dayUS
+	secondUS = int64(time.Second / time.Microsecond)
+	hourUS   = 3600 * secondUS
+	dayUS    = 24 * hourUS
+	weekUS   = 7 * dayUS
 	// The epoch fell on a Thursday.
 	firstMondayUS = 4 * dayUS
 )
@@ -24,23 +25,29 @@ type Period struct{ StartUS, EndUS int64 }
 // At gives the period that holds nowUS, which may be before the anchor. A
 // renewal (renewedUS > 0) inside that period, at or before now, becomes its
 // start. A limit that never resets has the one period {0, math.MaxInt64}.
+//
+// In a time zone, a period starts at the first moment at which the local clock
+// has reached its turn. An hour also starts when the clock repeats a turn.
 func At(limit *edgev1.Limit, anchorUS, renewedUS, nowUS int64) Period {
+	z, months := zoneOf(limit), max(int(limit.GetMonths()), 1)
 	var period Period
 	switch cycle := limit.GetCycle(); {
 	case cycle == edgev1.Cycle_CYCLE_HOUR:
-		period = every(hourUS, 0, nowUS)
+		period = z.hour(nowUS)
 	case cycle == edgev1.Cycle_CYCLE_DAY:
-		period = every(dayUS, 0, nowUS)
+		period = z.moments(every(dayUS, 0, z.reached(nowUS)))
 	case cycle == edgev1.Cycle_CYCLE_WEEK:
-		period = every(weekUS, firstMondayUS, nowUS)
+		period = z.moments(every(weekUS, firstMondayUS, z.reached(nowUS)))
 	case cycle == edgev1.Cycle_CYCLE_MONTH:
-		period = monthly(0, nowUS)
+		period = z.moments(monthly(months, 0, z.reached(nowUS)))
 	case cycle == edgev1.Cycle_CYCLE_ANCHORED_MONTH:
-		period = monthly(anchorUS, nowUS)
-	case cycle == edgev1.Cycle_CYCLE_ANCHORED_SPAN && limit.SpanUs > 0:
-		period = every(limit.SpanUs, anchorUS, nowUS)
-	default:
+		period = z.moments(monthly(months, z.local(anchorUS), z.reached(nowUS)))
+	case cycle != edgev1.Cycle_CYCLE_ANCHORED_SPAN || limit.SpanUs <= 0:
 		return Period{EndUS: math.MaxInt64}
+	case limit.SpanUs%dayUS == 0:
+		period = z.moments(every(limit.SpanUs, z.local(anchorUS), z.reached(nowUS)))
+	default:
+		period = every(limit.SpanUs, anchorUS, nowUS)
 	}
 	if renewedUS > max(period.StartUS, 0) && renewedUS <= nowUS {
 		period.StartUS = renewedUS
@@ -56,14 +63,19 @@ func every(spanUS, originUS, nowUS int64) Period {
 	return Period{nowUS - elapsed, nowUS - elapsed + spanUS}
 }
 
-func monthly(originUS, nowUS int64) Period {
+func monthly(months int, originUS, nowUS int64) Period {
 	origin := time.UnixMicro(originUS).UTC()
 	year, month, _ := time.UnixMicro(nowUS).UTC().Date()
+	length := time.Month(months)
+	if months > 1 {
+		elapsed := time.Month(12*(year-origin.Year())) + month - origin.Month()
+		month -= (elapsed%length + length) % length
+	}
 	turn := turnOf(origin, year, month)
 	if nowUS < turn {
-		return Period{turnOf(origin, year, month-1), turn}
+		return Period{turnOf(origin, year, month-length), turn}
 	}
-	return Period{turn, turnOf(origin, year, month+1)}
+	return Period{turn, turnOf(origin, year, month+length)}
 }
 
 // turnOf gives the moment in a month with the origin's day and time. A month

@@ -123,9 +123,33 @@ func TestAtAgreesWithWalkingTheCalendar(t *testing.T) {
 	})
 }
 
+func TestSeveralMonths(t *testing.T) {
+	const anchor = "2028-02-29 09:30:00"
+	for _, test := range []struct {
+		cycle           edgev1.Cycle
+		months          uint32
+		now, start, end string
+	}{
+		{edgev1.Cycle_CYCLE_MONTH, 3, "2027-06-30 23:59:59", "2027-04-01 00:00:00", "2027-07-01 00:00:00"},
+		{edgev1.Cycle_CYCLE_MONTH, 12, "1969-12-31 00:00:00", "1969-01-01 00:00:00", "1970-01-01 00:00:00"},
+		{edgev1.Cycle_CYCLE_ANCHORED_MONTH, 12, "2032-02-29 09:29:59", "2031-02-28 09:30:00", "2032-02-29 09:30:00"},
+		{edgev1.Cycle_CYCLE_ANCHORED_MONTH, 5, "2027-05-01 00:00:00", "2027-04-29 09:30:00", "2027-09-29 09:30:00"},
+	} {
+		got := period.At(&edgev1.Limit{Cycle: test.cycle, Months: test.months}, micros(t, anchor), 0, micros(t, test.now))
+		if want := (period.Period{StartUS: micros(t, test.start), EndUS: micros(t, test.end)}); got != want {
+			t.Errorf("%+v: got %v to %v", test, time.UnixMicro(got.StartUS).UTC(), time.UnixMicro(got.EndUS).UTC())
+		}
+	}
+}
+
+// Real zones are tested in controlplane/internal/timezone, which has their tables.
 func TestAtDoesNotAllocate(t *testing.T) {
-	limit := &edgev1.Limit{Cycle: edgev1.Cycle_CYCLE_ANCHORED_MONTH}
-	if count := testing.AllocsPerRun(10, func() { period.At(limit, 1e15, 0, 2e15) }); count != 0 {
-		t.Errorf("%v allocations", count)
+	for _, zone := range []*edgev1.Zone{nil, {Changes: []int64{2e9}, Offsets: []int32{7200, 3600}}, {Changes: []int64{1}}} {
+		for cycle := edgev1.Cycle_CYCLE_HOUR; cycle <= edgev1.Cycle_CYCLE_ANCHORED_MONTH; cycle++ {
+			limit := &edgev1.Limit{Cycle: cycle, SpanUs: day.Microseconds(), Months: 3, Zone: zone}
+			if count := testing.AllocsPerRun(10, func() { period.At(limit, 1e15, 0, 2e15) }); count != 0 {
+				t.Errorf("%v: %v allocations", cycle, count)
+			}
+		}
 	}
 }

@@ -176,7 +176,7 @@ func (s *scene) resetUS(limit *edgev1.Limit, meter *Meter) int64 {
 // windowSeconds gives zero for a limit that time does not refill.
 func windowSeconds(limit *edgev1.Limit, meter *Meter) int64 {
 	switch {
-	case limit.SpanUs > 0 && !meter.Moved:
+	case limit.SpanUs > 0 && !meter.Moved && limit.Zone == nil:
 		return ceilSeconds(limit.SpanUs)
 	case limit.Kind == edgev1.Kind_KIND_QUOTA && meter.ResetUS != math.MaxInt64:
 		return ceilSeconds(meter.ResetUS - meter.StartUS)
