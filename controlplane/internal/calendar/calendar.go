@@ -34,48 +34,6 @@ type Anchor struct {
 	RenewedUS int64 `json:"renewed"`
 }
 
-// Cycle is how a quota reset, since a version of the policy. It is stored as JSON.
-type Cycle struct {
-	SinceUS int64 `json:"since"`
-	Version int64 `json:"version"`
-	// Kind is an edgev1.Cycle.
-	Kind   int32 `json:"kind"`
-	SpanUS int64 `json:"span"`
-}
-
-// CycleOf gives a quota's cycle, as if it had always had it.
-func CycleOf(quota *edgev1.Limit) Cycle { return Cycle{Kind: int32(quota.Cycle), SpanUS: quota.SpanUs} }
-
-// Same reports whether two cycles give the same periods.
-func (c Cycle) Same(other Cycle) bool { return c.Kind == other.Kind && c.SpanUS == other.SpanUS }
-
-// lengths gives the shortest and the longest period of the cycle.
-func (c Cycle) lengths() (shortestUS, longestUS int64) {
-	switch edgev1.Cycle(c.Kind) {
-	case edgev1.Cycle_CYCLE_HOUR:
-		return hourUS, hourUS
-	case edgev1.Cycle_CYCLE_DAY:
-		return dayUS, dayUS
-	case edgev1.Cycle_CYCLE_WEEK:
-		return 7 * dayUS, 7 * dayUS
-	case edgev1.Cycle_CYCLE_MONTH, edgev1.Cycle_CYCLE_ANCHORED_MONTH:
-		return 28 * dayUS, 31 * dayUS
-	case edgev1.Cycle_CYCLE_ANCHORED_SPAN:
-		return c.SpanUS, c.SpanUS
-	default:
-		return neverUS, neverUS
-	}
-}
-
-// UsualLengthUS takes a month as 30 days.
-func (c Cycle) UsualLengthUS() int64 {
-	shortestUS, longestUS := c.lengths()
-	if shortestUS != longestUS {
-		return 30 * dayUS
-	}
-	return shortestUS
-}
-
 // rule is an anchor and a cycle that were in force together.
 type rule struct {
 	sinceUS int64
@@ -85,7 +43,8 @@ type rule struct {
 
 // at gives the period that a proxy would name at a time, were this rule the only one.
 func (r rule) at(atUS int64) period.Period {
-	limit := edgev1.Limit{Cycle: edgev1.Cycle(r.cycle.Kind), SpanUs: r.cycle.SpanUS}
+	zone := edgev1.Zone{Changes: r.cycle.Changes, Offsets: r.cycle.Offsets}
+	limit := edgev1.Limit{Cycle: edgev1.Cycle(r.cycle.Kind), SpanUs: r.cycle.SpanUS, Months: r.cycle.Months, Zone: &zone}
 	found := period.At(&limit, r.anchor.AnchorUS, r.anchor.RenewedUS, atUS)
 	if found.EndUS != neverUS && atUS < r.anchor.RenewedUS {
 		found.EndUS = min(found.EndUS, r.anchor.RenewedUS)

@@ -1,11 +1,13 @@
 package calendar
 
 import (
+	"encoding/json"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
 
+	"github.com/allotproxy/allot/controlplane/internal/timezone"
 	"github.com/allotproxy/allot/internal/seeded"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/period"
@@ -26,6 +28,20 @@ var (
 	anchoredMonth  = cycle(edgev1.Cycle_CYCLE_ANCHORED_MONTH)
 	never          = cycle(edgev1.Cycle_CYCLE_NEVER)
 )
+
+func (c Cycle) in(name string) Cycle {
+	zone, err := timezone.Load(name)
+	if err != nil {
+		panic(err)
+	}
+	c.Changes, c.Offsets = zone.GetChanges(), zone.GetOffsets()
+	return c
+}
+
+func (c Cycle) times(months uint32) Cycle {
+	c.Months = months
+	return c
+}
 
 func requireEnds(t *testing.T, c Calendar, wantEnd, wantNextEnd string) {
 	t.Helper()
@@ -65,6 +81,11 @@ func TestANewCycleMovesTheEnd(t *testing.T) {
 	requireEnds(t, change(daily, monthly), "Apr 1 00:00:00", "May 1 00:00:00")
 	requireEnds(t, change(monthly, anchoredMonth), "Mar 20 00:00:00", "Apr 20 00:00:00")
 	requireEnds(t, change(monthly, daily), "Mar 1 09:00:00", "Mar 2 00:00:00")
+	requireEnds(t, change(monthly, monthly.in("Europe/Berlin")), "Mar 31 22:00:00", "Apr 30 22:00:00")
+	requireEnds(t, change(daily, daily.in("Europe/Berlin")), "Mar 1 23:00:00", "Mar 2 23:00:00")
+	requireEnds(t, change(daily, daily.in("Asia/Shanghai")), "Mar 1 16:00:00", "Mar 2 16:00:00")
+	requireEnds(t, change(monthly, monthly.times(4)), "May 1 00:00:00", "Sep 1 00:00:00")
+	requireEnds(t, change(monthly.times(2), monthly), "Mar 1 09:00:00", "Apr 1 00:00:00")
 	if got := change(monthly, never).At(at("Mar 1 00:00:00")).EndUS; got != at("Mar 1 09:00:00") {
 		t.Errorf("a quota that stops resetting is billed at %d", got)
 	}
@@ -76,10 +97,34 @@ func TestANewCycleMovesTheEnd(t *testing.T) {
 	}
 }
 
+func TestStoredCycles(t *testing.T) {
+	var stored Cycle
+	if err := json.Unmarshal([]byte(`{"since":0,"version":0,"kind":5,"span":0}`), &stored); err != nil || !stored.Same(monthly) {
+		t.Errorf("a cycle without months or a zone is read as %+v, %v", stored, err)
+	}
+	quarterly := monthly.times(3).in("Europe/Berlin")
+	encoded, _ := json.Marshal(quarterly)
+	if err := json.Unmarshal(encoded, &stored); err != nil || !stored.Same(quarterly) {
+		t.Errorf("%s is read as %+v, %v", encoded, stored, err)
+	}
+	for _, other := range []Cycle{quarterly.times(6), quarterly.in("UTC"), quarterly.in("Europe/London")} {
+		if quarterly.Same(other) {
+			t.Errorf("%+v is taken for the same cycle", other)
+		}
+	}
+}
+
 // Whatever changes, the periods tile the time, an ended one stays as it was, and
 // the name that an up-to-date proxy uses means the period that holds the moment.
 func TestPeriodsNeverOverlap(t *testing.T) {
 	cycles := []Cycle{daily, monthly, anchoredMonth, cycle(edgev1.Cycle_CYCLE_WEEK), {Kind: int32(edgev1.Cycle_CYCLE_ANCHORED_SPAN), SpanUS: 30 * dayUS}}
+	cycles = append(cycles, monthly.times(3), monthly.times(12), anchoredMonth.times(5), Cycle{Kind: int32(edgev1.Cycle_CYCLE_ANCHORED_SPAN), SpanUS: dayUS})
+	// Santiago skips a midnight, Lord Howe shifts by half an hour, and the last two are 25 hours apart.
+	for _, plain := range cycles {
+		for _, zone := range []string{"Europe/Berlin", "America/Santiago", "Australia/Lord_Howe", "Pacific/Kiritimati", "Pacific/Pago_Pago"} {
+			cycles = append(cycles, plain.in(zone))
+		}
+	}
 	seeded.Check(t, func(t *rapid.T) {
 		type use struct {
 			nameUS, accountVersion, policyVersion, atUS int64
@@ -111,7 +156,7 @@ func TestPeriodsNeverOverlap(t *testing.T) {
 			anchors = append(anchors, anchor)
 		}
 		c := New(anchors, history)
-		for p := c.At(firstUS); p.StartUS < nowUS+62*dayUS; p = c.At(p.EndUS) {
+		for p := c.At(firstUS); p.StartUS < nowUS+400*dayUS; p = c.At(p.EndUS) {
 			if next := c.At(p.EndUS); p.StartUS >= p.EndUS || next.StartUS != p.EndUS || c.At(p.EndUS-1) != p || c.At(p.StartUS) != p {
 				t.Fatalf("%v is followed by %v", p, next)
 			}
