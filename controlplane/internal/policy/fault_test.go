@@ -35,7 +35,7 @@ responses:
     body: {error: "Café {mesage}"}
 on_outge: deny
 `).Error()
-	const want = `p.yaml:3:18: a quota's period is hour, day, week, month, never, or a length such as 30d; "montly" is not (did you mean "month"?)
+	const want = `p.yaml:3:18: a quota's period is hour, day, week, month, year, never, or a length such as 30d or 3 months; "montly" is not (did you mean "month"?)
 p.yaml:4:11: unknown key "buckt" in limit "rate" (did you mean "bucket"?)
 p.yaml:6:10: there is no limit "unit" (did you mean "units"?)
 p.yaml:7:19: there is no plan "fre" (did you mean "free"?)

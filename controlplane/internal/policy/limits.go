@@ -8,7 +8,6 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/allotproxy/allot/controlplane/internal/spell"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/terms"
 )
@@ -21,21 +20,11 @@ const (
 
 var (
 	limitName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]*$`)
-	// minutesOrMonths is 1m or 3 M.
-	minutesOrMonths = regexp.MustCompile(`^\d+ ?m$`)
 
 	// kinds runs beside kindKeys.
 	kinds = []edgev1.Kind{
 		edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_BUCKET, edgev1.Kind_KIND_WINDOW,
 		edgev1.Kind_KIND_GAUGE, edgev1.Kind_KIND_IN_FLIGHT,
-	}
-	periodWords    = []string{"hour", "day", "week", "month", "never"}
-	periodSynonyms = map[string]string{
-		"hourly": "hour", "daily": "day", "weekly": "week",
-		"monthly": "month", "1month": "month", "1months": "month", "1mo": "month",
-	}
-	calendarCycles = map[time.Duration]edgev1.Cycle{
-		time.Hour: edgev1.Cycle_CYCLE_HOUR, day: edgev1.Cycle_CYCLE_DAY, week: edgev1.Cycle_CYCLE_WEEK,
 	}
 )
 
@@ -115,7 +104,7 @@ func (l *loader) kind(limit *edgev1.Limit, n *node, what string, found fields) {
 	}
 	switch limit.Kind {
 	case edgev1.Kind_KIND_QUOTA:
-		l.period(limit, found[key], l.choice(found["from"], "calendar", "anchor") == "anchor", found["from"])
+		l.period(limit, found)
 	case edgev1.Kind_KIND_BUCKET, edgev1.Kind_KIND_WINDOW:
 		limit.SpanUs = l.duration(found[key], 0, shortestRate, longestRate)
 	case edgev1.Kind_KIND_GAUGE, edgev1.Kind_KIND_IN_FLIGHT:
@@ -128,7 +117,7 @@ func (l *loader) kind(limit *edgev1.Limit, n *node, what string, found fields) {
 		}
 	}
 	if !mayBe(limit, edgev1.Kind_KIND_QUOTA) {
-		l.forbid(found, "is for quotas only", "from")
+		l.forbid(found, "is for quotas only", "from", "timezone")
 	}
 	if !mayBe(limit, edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_BUCKET, edgev1.Kind_KIND_WINDOW) {
 		l.forbid(found, "is for quotas, buckets and windows only", "charge_on")
@@ -144,39 +133,6 @@ func (l *loader) kind(limit *edgev1.Limit, n *node, what string, found fields) {
 // mayBe gives a limit without a kind, which is already a fault, the benefit of the doubt.
 func mayBe(limit *edgev1.Limit, kinds ...edgev1.Kind) bool {
 	return limit.Kind == edgev1.Kind_KIND_UNSPECIFIED || slices.Contains(kinds, limit.Kind)
-}
-
-func (l *loader) period(limit *edgev1.Limit, n *node, anchored bool, from *node) {
-	text, ok := l.text(n)
-	if !ok {
-		return
-	}
-	word := strings.ToLower(strings.Join(strings.Fields(text), ""))
-	if synonym, ok := periodSynonyms[word]; ok {
-		word, text = synonym, synonym
-	}
-	length, err := parseDuration(text)
-	switch {
-	case word == "never" && from != nil:
-		l.fault(from, `a quota that never resets has no "from"`)
-	case word == "never":
-	case word == "month" && anchored:
-		limit.Cycle = edgev1.Cycle_CYCLE_ANCHORED_MONTH
-	case word == "month":
-		limit.Cycle = edgev1.Cycle_CYCLE_MONTH
-	case minutesOrMonths.MatchString(word):
-		l.fault(n, `%q could be minutes or months; write month, or min for minutes`, text)
-	case err != nil:
-		l.fault(n, "a quota's period is %s, or a length such as 30d; %q is not%s", strings.Join(periodWords, ", "), text, spell.Suggest(word, periodWords))
-	case length < time.Second || length > longestSpan:
-		l.fault(n, "%q is not between 1s and %s", text, spellDuration(longestSpan))
-	case anchored:
-		limit.Cycle, limit.SpanUs = edgev1.Cycle_CYCLE_ANCHORED_SPAN, length.Microseconds()
-	case calendarCycles[length] != 0:
-		limit.Cycle = calendarCycles[length]
-	case from == nil || strings.EqualFold(from.text, "calendar"):
-		l.fault(n, `the calendar has no period of %s; add "from: anchor", or use a window`, text)
-	}
 }
 
 // perIP checks a limit that each proxy applies before it knows the caller.

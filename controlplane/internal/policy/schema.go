@@ -19,7 +19,7 @@ var (
 	termsKeys   = []string{"max", "burst", "per", "cap", "overage"}
 	overageKeys = []string{"price", "per", "currency"}
 	limitKeys   = slices.Concat(kindKeys, termsKeys, []string{
-		"from", "scope", "charge_on", "shadow", "hold_timeout", "retry_hint", "label", "error",
+		"from", "timezone", "scope", "charge_on", "shadow", "hold_timeout", "retry_hint", "label", "error",
 	})
 
 	ruleKeys        = []string{"access", "require", "charge", "release", "dimensions", "set_field", "responses"}

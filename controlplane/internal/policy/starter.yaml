@@ -13,7 +13,7 @@ identity:
 # What is counted. A limit is per account unless it says `per: key` or `per: ip`.
 limits:
   credits:
-    quota: month          # or hour, day, week, never, or a length such as 30d
+    quota: month          # or hour, day, week, year, never, or a length such as 30d
     from: anchor          # each account's own billing date; leave out for the calendar
     charge_on: success    # a call that fails upstream is refunded
   per_minute:

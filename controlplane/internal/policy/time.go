@@ -31,6 +31,12 @@ var (
 // microsecond. Without a zone it is UTC. It refuses what could be read in two
 // ways: 01/02/2027, a two-digit year, a zone's abbreviation.
 func ParseTime(text string) (time.Time, error) {
+	moment, err := ParseTimeWithOffset(text)
+	return moment.UTC(), err
+}
+
+// ParseTimeWithOffset is ParseTime, but gives the moment at the offset that was written.
+func ParseTimeWithOffset(text string) (time.Time, error) {
 	moment, err := parseTime(strings.TrimSpace(text))
 	if err == nil && (moment.Unix() < 0 || moment.UTC().Year() > 2199) {
 		err = fmt.Errorf("%q is not between the years 1970 and 2199", text)
@@ -38,7 +44,7 @@ func ParseTime(text string) (time.Time, error) {
 	if err != nil {
 		return time.Time{}, err
 	}
-	return moment.UTC().Truncate(time.Microsecond), nil
+	return moment.Truncate(time.Microsecond), nil
 }
 
 func parseTime(text string) (time.Time, error) {
@@ -48,9 +54,9 @@ func parseTime(text string) (time.Time, error) {
 	if unixTime.MatchString(text) {
 		count, err := strconv.ParseInt(text, 10, 64)
 		if len(text) > 10 {
-			return time.UnixMilli(count), err
+			return time.UnixMilli(count).UTC(), err
 		}
-		return time.Unix(count, 0), err
+		return time.Unix(count, 0).UTC(), err
 	}
 	tidy := strings.Join(strings.Fields(strings.ReplaceAll(strings.ToUpper(text), ", ", " ")), " ")
 	tidy = ordinal.ReplaceAllString(weekday.ReplaceAllString(tidy, ""), "$1 ")
@@ -78,7 +84,8 @@ func parseTime(text string) (time.Time, error) {
 	}
 	// Parsed alone, a clock or a zone is a moment on the first day of the year 0.
 	zero := time.Date(0, time.January, 1, 0, 0, 0, 0, time.UTC)
-	return midnight.Add(sinceMidnight.Sub(zero) + offset.Sub(zero)), nil
+	east := zero.Sub(offset)
+	return midnight.Add(sinceMidnight.Sub(zero) - east).In(time.FixedZone("", int(east.Seconds()))), nil
 }
 
 func parseAny(layouts []string, text string) (time.Time, bool) {
