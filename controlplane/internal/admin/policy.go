@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/allotproxy/allot/controlplane/internal/calendar"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -51,13 +52,20 @@ func planTerms(limit *edgev1.Limit, given *edgev1.Terms) *adminv1.Terms {
 }
 
 func periodText(limit *edgev1.Limit) string {
+	if limit.Zone != nil {
+		return cycleText(limit) + " in " + limit.Zone.Name
+	}
+	return cycleText(limit)
+}
+
+func cycleText(limit *edgev1.Limit) string {
 	switch {
 	case limit.Cycle == edgev1.Cycle_CYCLE_ANCHORED_SPAN:
 		return spanText(limit.SpanUs) + " from anchor"
 	case limit.Cycle == edgev1.Cycle_CYCLE_ANCHORED_MONTH:
-		return "month from anchor"
+		return calendar.Unit(limit) + " from anchor"
 	case limit.Cycle != edgev1.Cycle_CYCLE_NEVER:
-		return "calendar " + strings.ToLower(strings.TrimPrefix(limit.Cycle.String(), "CYCLE_"))
+		return "calendar " + calendar.Unit(limit)
 	case limit.SpanUs > 0:
 		return spanText(limit.SpanUs)
 	case limit.Kind == edgev1.Kind_KIND_QUOTA:

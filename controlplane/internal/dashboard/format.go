@@ -98,15 +98,20 @@ func priceText(price, per, currency string) string {
 func momentText(at time.Time) string { return at.UTC().Format("2 Jan 2006, 15:04 UTC") }
 
 func periodText(start, end time.Time) string {
+	// The end's year implies the start's, unless they are months apart.
+	firstDay := "2 Jan"
+	if start.Year() != end.Add(-time.Microsecond).Year() && end.Sub(start) > 45*day {
+		firstDay = "2 Jan 2006"
+	}
 	switch last := end.Add(-time.Microsecond); {
 	case start.Equal(start.Truncate(day)) && end.Sub(start) == day:
 		return start.Format("2 Jan 2006")
 	case start.Equal(start.Truncate(day)) && end.Equal(end.Truncate(day)):
-		return start.Format("2 Jan") + " – " + last.Format("2 Jan 2006")
+		return start.Format(firstDay) + " – " + last.Format("2 Jan 2006")
 	case start.Truncate(day).Equal(last.Truncate(day)):
 		return start.Format("2 Jan 2006, 15:04") + " – " + end.Format("15:04")
 	}
-	return start.Format("2 Jan, 15:04") + " – " + end.Format("2 Jan 2006, 15:04")
+	return start.Format(firstDay+", 15:04") + " – " + end.Format("2 Jan 2006, 15:04")
 }
 
 var timeUnits = []struct {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
+	"github.com/allotproxy/allot/controlplane/internal/calendar"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -136,18 +137,9 @@ func limitName(limit *edgev1.Limit) string { return cmp.Or(limit.Label, limit.Na
 
 // everyText says over what time a limit counts.
 func everyText(limit *edgev1.Limit) string {
-	switch limit.Cycle {
-	case edgev1.Cycle_CYCLE_HOUR:
-		return "per hour"
-	case edgev1.Cycle_CYCLE_DAY:
-		return "per day"
-	case edgev1.Cycle_CYCLE_WEEK:
-		return "per week"
-	case edgev1.Cycle_CYCLE_MONTH, edgev1.Cycle_CYCLE_ANCHORED_MONTH:
-		return "per month"
-	default:
-	}
-	switch {
+	switch unit := calendar.Unit(limit); {
+	case unit != "":
+		return "per " + unit
 	case limit.SpanUs > 0:
 		return "per " + spanText(limit.SpanUs)
 	case limit.Kind == edgev1.Kind_KIND_QUOTA:

@@ -1,10 +1,12 @@
 package explain
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
 
+	"github.com/allotproxy/allot/controlplane/internal/calendar"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
@@ -113,6 +115,10 @@ func describeTerms(limit *edgev1.Limit, plan *edgev1.Terms) string {
 
 func describeKind(limit *edgev1.Limit) string {
 	span := describeSpan(time.Duration(limit.SpanUs) * time.Microsecond)
+	var inZone string
+	if limit.Zone != nil {
+		inZone = " in " + limit.Zone.Name
+	}
 	switch {
 	case limit.Kind == edgev1.Kind_KIND_BUCKET:
 		return "every " + span + " (token bucket)"
@@ -125,11 +131,13 @@ func describeKind(limit *edgev1.Limit) string {
 	case limit.Cycle == edgev1.Cycle_CYCLE_NEVER:
 		return "in all"
 	case limit.Cycle == edgev1.Cycle_CYCLE_ANCHORED_SPAN:
-		return "every " + span + " from the anchor"
+		return "every " + span + " from the anchor" + inZone
 	case limit.Cycle == edgev1.Cycle_CYCLE_ANCHORED_MONTH:
-		return "every month from the anchor"
+		return "every " + calendar.Unit(limit) + " from the anchor" + inZone
+	case limit.Zone != nil || limit.Months > 1:
+		return "every " + calendar.Unit(limit) + cmp.Or(inZone, " in UTC")
 	default:
-		return "every UTC " + word(limit.Cycle.String())
+		return "every UTC " + calendar.Unit(limit)
 	}
 }
 

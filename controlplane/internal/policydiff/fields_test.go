@@ -23,6 +23,7 @@ func TestNoFieldChangesInSilence(t *testing.T) {
 
 func checkEveryField(t *testing.T, source string, mustReach ...string) {
 	t.Helper()
+	source = strings.Replace(source, "limits:\n", "limits:\n  local: {quota: 3 months, timezone: Asia/Shanghai, max: 1}\n", 1)
 	// The loader shares expressions and prices between places, and decoding does not.
 	old, next := &edgev1.Policy{}, &edgev1.Policy{}
 	encoded, err := load(t, source).MarshalVT()

@@ -58,6 +58,8 @@ func limitPart(l *edgev1.Limit) part {
 	return part{name: "limit " + l.Name, settings: slices.Concat([]setting{
 		{name: "kind", value: enumText(l.Kind, "KIND_"), rank: rankTerms},
 		{name: "period", value: periodText(l), rank: rankTerms},
+		{name: "timezone", value: zoneText(l.Zone), usual: l.Zone == nil, rank: rankTerms},
+		zoneRules(l.Zone),
 		{name: "scope", value: either(l.Local, "proxy", "fleet"), usual: !l.Local, rank: rankOther},
 		{name: "charge_on", value: either(l.OnSuccess, "success", "admission"), usual: !l.OnSuccess, rank: rankCosts},
 		{name: "hold_timeout", value: unlessZero(l.HoldTimeoutUs, lengthText), rank: rankOther},
@@ -65,8 +67,14 @@ func limitPart(l *edgev1.Limit) part {
 		{name: "label", value: userText(l.Label), usual: l.Label == l.Name, rank: rankOther},
 	},
 		termsSettings("", l.Base),
-		otherFields("", l, "Id", "Name", "Kind", "Cycle", "SpanUs", "Local", "OnSuccess", "HoldTimeoutUs", "RetryHintUs", "Label", "Base"),
+		otherFields("", l, "Id", "Name", "Kind", "Cycle", "SpanUs", "Months", "Zone", "Local", "OnSuccess", "HoldTimeoutUs", "RetryHintUs", "Label", "Base"),
 	)}
+}
+
+// zoneRules is named after its zone, so it shows only when the zone stays and an upgrade brings other rules.
+func zoneRules(zone *edgev1.Zone) setting {
+	rules := fmt.Sprint(zone.GetChanges(), zone.GetOffsets())
+	return setting{name: "rules of " + zoneText(zone), value: rules, usual: true, opaque: true, rank: rankTerms}
 }
 
 func routePart(policy *edgev1.Policy, r *edgev1.Route) part {

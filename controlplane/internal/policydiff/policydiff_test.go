@@ -47,6 +47,8 @@ func TestDescribe(t *testing.T) {
 		{"max: 60", "max: 90", "plan free, rate max: 60 -> 90; plan pro, rate max: 60 -> 90; limit rate, max: 60 -> 90"},
 		{"free:", "basic:", "plan basic: added; plan basic, units max: 1000; plan basic, rate max: 60; plan basic, jobs max: 2; plan free: removed"},
 		{"quota: month", "quota: 30d, from: anchor", "limit units, period: month -> 30d from the anchor"},
+		{"quota: month", "quota: year, from: anchor", "limit units, period: month -> year from the anchor; format: 1 -> 2"},
+		{"quota: month", "quota: 3 months, timezone: Europe/Berlin", "limit units, period: month -> 3 months; limit units, timezone: UTC -> Europe/Berlin; format: 1 -> 2"},
 		{"bucket: 1m", "window: 90s", "limit rate, kind: bucket -> window; limit rate, period: 1m -> 90s"},
 		{"quota: month", "quota: month, charge_on: success, shadow: true", "limit units, charge_on: admission -> success; limit units, shadow: false -> true"},
 		{"gauge: true", "gauge: true, hold_timeout: 6h", "limit jobs, hold_timeout: 6h"},

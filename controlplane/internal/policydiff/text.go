@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/allotproxy/allot/controlplane/internal/calendar"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
@@ -41,11 +42,20 @@ func periodText(l *edgev1.Limit) string {
 	case l.Cycle == edgev1.Cycle_CYCLE_ANCHORED_SPAN:
 		return lengthText(l.SpanUs) + " from the anchor"
 	case l.Cycle == edgev1.Cycle_CYCLE_ANCHORED_MONTH:
-		return "month from the anchor"
+		return calendar.Unit(l) + " from the anchor"
+	case l.Cycle == edgev1.Cycle_CYCLE_MONTH:
+		return calendar.Unit(l)
 	case l.Cycle == edgev1.Cycle_CYCLE_NEVER && l.Kind != edgev1.Kind_KIND_QUOTA:
 		return unlessZero(l.SpanUs, lengthText)
 	}
 	return enumText(l.Cycle, "CYCLE_")
+}
+
+func zoneText(zone *edgev1.Zone) string {
+	if zone == nil {
+		return "UTC"
+	}
+	return zone.Name
 }
 
 // lengthText uses the largest unit that divides the length.
