@@ -36,13 +36,19 @@ func (a *app) accountCommand() *cobra.Command {
 
 func (a *app) accountCreate() *cobra.Command {
 	request := &adminv1.CreateAccountRequest{}
+	anchor := &anchorFlag{timeFlag: timeFlag{&request.Anchor}}
 	cmd := a.remote("create ID", "Add an account on a plan", func(ctx context.Context, admin client, args []string) error {
 		request.Id = args[0]
-		return a.printAccount(admin.CreateAccount(ctx, request))
+		if err := a.printAccount(admin.CreateAccount(ctx, request)); err != nil || !anchor.differsFromUTCDay() {
+			return err
+		}
+		usage, _ := admin.GetUsage(ctx, &adminv1.GetUsageRequest{Account: request.Id}) // Only the note needs it.
+		a.noteAnchorDay(ctx, admin, anchor, usage.GetLimits())
+		return nil
 	})
 	cmd.Example = "  allot account create acme --plan starter --anchor 2027-01-31T00:00:00Z --set units=250000"
 	a.planFlag(cmd, &request.Plan, "the account's `PLAN`")
-	cmd.Flags().Var(timeFlag{&request.Anchor}, "anchor", "where anchored periods are counted from (default now)")
+	cmd.Flags().Var(anchor, "anchor", "where anchored periods are counted from (default now)")
 	cmd.Flags().StringVar(&request.Name, "name", "", "a `NAME` for people")
 	overridesFlag(cmd, &request.Overrides)
 	require(cmd, "plan")

@@ -15,6 +15,7 @@ const periodEnd = "period-end"
 
 func (a *app) accountUpdate() *cobra.Command {
 	request := &adminv1.UpdateAccountRequest{}
+	anchor := &anchorFlag{timeFlag: timeFlag{&request.Anchor}}
 	var cmd *cobra.Command
 	cmd = a.remote("update ACCOUNT", "Change an account's plan, anchor, overrides or name, now or later", func(ctx context.Context, admin client, args []string) error {
 		if cmd.Flags().Changed("plan") && request.Plan == "" {
@@ -29,6 +30,7 @@ func (a *app) accountUpdate() *cobra.Command {
 			return err
 		}
 		a.noteKeptOverrides(request, done)
+		a.noteAnchorDay(ctx, admin, anchor, done.GetEffect().GetLimitsAfter())
 		if done.Scheduled == nil && !a.json {
 			// An earlier cancellation would undo an upgrade. The change is made, so a failure to look is none of the command's.
 			_ = a.noteScheduledChanges(ctx, admin, request.Id)
@@ -44,7 +46,7 @@ only what follows, unless you pass --reprice. Overrides outlast a change of plan
   allot account update acme --plan free --at period-end`
 	a.planFlag(cmd, &request.Plan, "the new `PLAN`; the period's usage is kept")
 	flags := cmd.Flags()
-	flags.Var(timeFlag{&request.Anchor}, "anchor", "where anchored periods are counted from")
+	flags.Var(anchor, "anchor", "where anchored periods are counted from")
 	overridesFlag(cmd, &request.Overrides)
 	unsetFlag(cmd, &request.UnsetOverrides)
 	flags.BoolVar(&request.ClearOverrides, "clear-overrides", false, "remove every override of the account that --set does not name")
