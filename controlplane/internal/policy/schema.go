@@ -20,7 +20,7 @@ var (
 	termsKeys   = []string{"max", "burst", "per", "cap", "overage"}
 	overageKeys = []string{"price", "per", "currency"}
 	limitKeys   = slices.Concat(kindKeys, termsKeys, []string{
-		"from", "scope", "charge_on", "shadow", "hold_timeout", "retry_hint", "label", "error",
+		"from", "timezone", "scope", "charge_on", "shadow", "hold_timeout", "retry_hint", "label", "error",
 		"by", "max_values",
 	})
 
