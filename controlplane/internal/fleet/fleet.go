@@ -26,6 +26,8 @@ const (
 type Heartbeat struct {
 	ID, Name      string
 	PolicyVersion int64
+	// NewestFormat is the latest format of policy that its filter can run.
+	NewestFormat int
 }
 
 type heartbeat struct {
@@ -103,15 +105,15 @@ func (f *Fleet) Flush(ctx context.Context) error {
 func (f *Fleet) save(ctx context.Context, beats []heartbeat) error {
 	rows := make([]store.Args, len(beats))
 	for i, beat := range beats {
-		rows[i] = store.Args{beat.ID, beat.Name, beat.seenUS, beat.PolicyVersion}
+		rows[i] = store.Args{beat.ID, beat.Name, beat.seenUS, beat.PolicyVersion, beat.NewestFormat}
 	}
 	transact := f.db.Write
 	if len(rows) == 0 {
 		transact = f.db.Read
 	}
 	return transact(ctx, func(tx *store.Tx) error {
-		tx.ExecMany(`INSERT INTO proxies (id, name, started_us, seen_us, policy_version) VALUES ($1, $2, $3, $3, $4)
-			ON CONFLICT (id) DO UPDATE SET seen_us = excluded.seen_us, policy_version = excluded.policy_version
+		tx.ExecMany(`INSERT INTO proxies (id, name, started_us, seen_us, policy_version, newest_format) VALUES ($1, $2, $3, $3, $4, $5)
+			ON CONFLICT (id) DO UPDATE SET seen_us = excluded.seen_us, policy_version = excluded.policy_version, newest_format = excluded.newest_format
 			WHERE proxies.seen_us <= excluded.seen_us`, rows)
 		var live int
 		tx.Get("SELECT count(*) FROM proxies WHERE seen_us > $1", store.Args{f.nowUS() - SilenceUS}, &live)

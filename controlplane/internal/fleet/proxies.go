@@ -12,12 +12,12 @@ type Proxy struct {
 	Releases int64
 }
 
-const selectProxies = "SELECT id, name, policy_version, started_us, seen_us, drain, releases FROM proxies "
+const selectProxies = "SELECT id, name, policy_version, newest_format, started_us, seen_us, drain, releases FROM proxies "
 
 func read(tx *store.Tx, nowUS int64, rest string, args store.Args) (proxies []Proxy) {
 	tx.Query(selectProxies+rest, args, func(row store.Row) {
 		var p Proxy
-		row.Scan(&p.ID, &p.Name, &p.PolicyVersion, &p.StartedUS, &p.SeenUS, &p.Draining, &p.Releases)
+		row.Scan(&p.ID, &p.Name, &p.PolicyVersion, &p.NewestFormat, &p.StartedUS, &p.SeenUS, &p.Draining, &p.Releases)
 		p.Connected = nowUS-p.SeenUS < SilenceUS
 		proxies = append(proxies, p)
 	})
@@ -38,6 +38,11 @@ func Find(tx *store.Tx, nowUS int64, id string) (_ Proxy, found bool) {
 // Silent lists the proxies that have gone, and have not been released since.
 func Silent(tx *store.Tx, nowUS int64) []Proxy {
 	return read(tx, nowUS, "WHERE seen_us + $2 <= $1 AND released_us < seen_us + $2 ORDER BY id", store.Args{nowUS, SilenceUS})
+}
+
+// OlderThan lists, by name and id, the connected proxies that cannot run a format.
+func OlderThan(tx *store.Tx, nowUS int64, format int) []Proxy {
+	return read(tx, nowUS, "WHERE seen_us > $1 AND newest_format < $2 ORDER BY name, id", store.Args{nowUS - SilenceUS, format})
 }
 
 // SetDraining starts or ends a drain, and reports whether that is a change.

@@ -3,6 +3,7 @@ package ledger
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -124,6 +125,8 @@ func (p *Policy) keyFacts(key Key) facts {
 		f["label "+label.Name] = strconv.Quote(label.Value)
 	}
 	f.note("internal", "yes", key.Internal)
+	f.note("expires", timeText(key.ExpiresUs), key.ExpiresUs != 0)
+	f.note("routes", fmt.Sprintf("%q", p.RouteNames(key.Routes)), len(key.Routes) > 0)
 	f.note("revoked", "yes", key.RevokedUS != 0)
 	return f
 }

@@ -76,10 +76,21 @@ func (t *txn) export(account Account, keys []Key) Record {
 				used[name] = max(c.spent(), 0)
 			}
 		}
-		record.Keys = append(record.Keys, KeyRecord{
-			Hash: key.Hash, Revoked: key.RevokedUS != 0, Used: used,
-			KeyEdit: KeyEdit{Internal: &key.Internal, SetLabels: key.LabelMap(), Set: t.policy.overridesInForce(key.Overrides)},
-		})
+		record.Keys = append(record.Keys, t.policy.exportKey(key, used))
+	}
+	return record
+}
+
+func (p *Policy) exportKey(key Key, used Figures) KeyRecord {
+	record := KeyRecord{
+		Hash: key.Hash, Revoked: key.RevokedUS != 0, Used: used,
+		KeyEdit: KeyEdit{Internal: &key.Internal, SetLabels: key.LabelMap(), Set: p.overridesInForce(key.Overrides), Routes: p.exportedRoutes(key)},
+	}
+	if key.rotated() {
+		record.ID = key.Id
+	}
+	if key.ExpiresUs != 0 {
+		record.ExpiresUS = &key.ExpiresUs
 	}
 	return record
 }

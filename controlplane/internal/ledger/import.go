@@ -7,11 +7,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
-	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/render"
 )
 
 // maxImportChanges is the most changes that an import pushes one by one. Past
@@ -32,16 +31,6 @@ type Record struct {
 	Used   Figures
 	AsOfUS int64
 	Keys   []KeyRecord
-}
-
-// KeyRecord is a key as it moves in or out.
-type KeyRecord struct {
-	Row  int
-	Hash []byte
-	KeyEdit
-	Revoked bool
-	// Used is this key's part of the account's usage.
-	Used Figures
 }
 
 // RowFault is one thing wrong with a record.
@@ -78,6 +67,11 @@ type importer struct {
 	*txn
 	ImportResult
 	imported []*importedAccount
+
+	storedKeys    map[uint64]Key
+	storedSecrets map[uint64]keptSecret
+	// connected asks for the old proxies only once.
+	connected func() oldProxies
 }
 
 // Import creates and updates accounts in one transaction: all of them, or none.
@@ -93,7 +87,7 @@ func (l *Ledger) Import(ctx context.Context, actor string, records []Record, dry
 	// Rows are read and written in order of id, which is several times faster than at random.
 	slices.Sort(ids)
 	work := func(t *txn) error {
-		in := &importer{txn: t}
+		in := &importer{txn: t, connected: sync.OnceValue(t.oldProxies)}
 		in.plan(records, ids)
 		if result = in.ImportResult; len(in.Faults) > 0 {
 			return errRowFaults
@@ -123,14 +117,7 @@ func (in *importer) fault(row int, err error) {
 func (in *importer) plan(records []Record, ids []string) {
 	accounts := in.accounts(ids)
 	keysByAccount := in.keysOfEach(slices.Sorted(maps.Keys(accounts)))
-	var keyIDs []uint64
-	for _, record := range records {
-		for _, key := range record.Keys {
-			keyIDs = append(keyIDs, KeyID(key.Hash))
-		}
-	}
-	slices.Sort(keyIDs)
-	stored := in.keys(keyIDs)
+	in.loadKeys(records)
 
 	accountRows, keyRows := map[string]int{}, map[uint64]int{}
 	for i := range records {
@@ -144,13 +131,11 @@ func (in *importer) plan(records []Record, ids []string) {
 		a := &importedAccount{record: record, old: accounts[record.ID], keys: keysByAccount[record.ID]}
 		in.fault(record.Row, in.planAccount(a))
 		for _, key := range record.Keys {
-			id := KeyID(key.Hash)
-			if first, twice := keyRows[id]; twice {
-				in.fault(key.Row, fmt.Errorf("the key is also in row %d", first))
+			if err := in.claimKey(keyRows, key); err != nil {
+				in.fault(key.Row, err)
 				continue
 			}
-			keyRows[id] = key.Row
-			in.fault(key.Row, in.planKey(a, key, stored[id]))
+			in.fault(key.Row, in.planKey(a, key))
 		}
 		if len(in.Faults) == before {
 			in.imported = append(in.imported, a)
@@ -197,39 +182,6 @@ func (in *importer) planAccount(a *importedAccount) error {
 	return nil
 }
 
-func (in *importer) planKey(a *importedAccount, record KeyRecord, old Key) error {
-	key := in.newKey(a.record.ID, record.Hash)
-	if !owner.ID(key.Id).IsKey() {
-		return fmt.Errorf("%x is no key's SHA-256: it starts with too many zeros", record.Hash)
-	}
-	var before facts
-	if old.Key != nil {
-		if old.Account != key.Account || !slices.Equal(old.Hash, key.Hash) {
-			return fmt.Errorf("%s already belongs to account %q", render.KeyID(key.Id), old.Account)
-		}
-		key, before = old, in.policy.keyFacts(old)
-	}
-	if record.Revoked {
-		key.RevokedUS = cmp.Or(key.RevokedUS, in.nowUS)
-	}
-	if err := in.policy.editKey(&key, record.KeyEdit); err != nil {
-		return err
-	}
-	after := in.policy.keyFacts(key)
-	switch {
-	case old.Key == nil:
-		in.KeysCreated++
-		a.keys = append(a.keys, key)
-	case maps.Equal(before, after):
-		return nil
-	default:
-		a.keys[slices.IndexFunc(a.keys, func(k Key) bool { return k.Id == key.Id })] = key
-	}
-	a.changedKeys = append(a.changedKeys, key)
-	a.changes = append(a.changes, describe(before, after, render.KeyID(key.Id)))
-	return nil
-}
-
 func (in *importer) commit(actor string) {
 	in.imported = slices.DeleteFunc(in.imported, func(a *importedAccount) bool { return len(a.changes) == 0 })
 	if len(in.imported) == 0 {
@@ -243,7 +195,7 @@ func (in *importer) commit(actor string) {
 	for _, a := range in.imported {
 		if a.old.Account != nil {
 			a.account.Version++
-			changes = append(changes, a.news()...)
+			changes = append(changes, in.news(a)...)
 		}
 		if a.anchorMoved {
 			moved = append(moved, a.account.Id)
@@ -268,11 +220,11 @@ func (in *importer) commit(actor string) {
 }
 
 // news is what proxies must hear of an account that they may know.
-func (a *importedAccount) news() []*edgev1.Change {
+func (in *importer) news(a *importedAccount) []*edgev1.Change {
 	changes := []*edgev1.Change{{Account: a.account.Account}}
 	for _, key := range a.changedKeys {
-		if key.RevokedUS != 0 {
-			changes = append(changes, &edgev1.Change{Account: a.account.Account, RevokedKey: key.Id})
+		for _, id := range in.revokedSecrets(key) {
+			changes = append(changes, &edgev1.Change{Account: a.account.Account, RevokedKey: id})
 		}
 	}
 	return changes

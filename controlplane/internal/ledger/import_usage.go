@@ -88,7 +88,7 @@ func (in *importer) usageOf(a *importedAccount, name string) (importedUsage, err
 	}
 	for _, record := range a.record.Keys {
 		if used, ok := record.Used[name]; ok {
-			id := KeyID(record.Hash)
+			id := in.keyID(record)
 			add(a.keys[slices.IndexFunc(a.keys, func(key Key) bool { return key.Id == id })], used, record.Row)
 		}
 	}

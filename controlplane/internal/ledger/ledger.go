@@ -61,6 +61,7 @@ type Ledger struct {
 	ratesDown atomic.Bool
 	lanes     []lane
 	sweep     sweep
+	uses      lastUses
 }
 
 // Open prepares a ledger, giving a new or restored database its epoch.

@@ -9,9 +9,9 @@ import (
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
-// identify answers lookups. A malformed one is a credential that nobody has.
-// Only a subject seen for the first time takes a write lock.
-func (l *Ledger) identify(ctx context.Context, lookups []*edgev1.Lookup) ([]*edgev1.Caller, error) {
+// identify answers lookups from a proxy whose newest format is given. A malformed one
+// is a credential that nobody has. Only a subject seen for the first time takes a write lock.
+func (l *Ledger) identify(ctx context.Context, lookups []*edgev1.Lookup, format int) ([]*edgev1.Caller, error) {
 	if len(lookups) == 0 {
 		return nil, nil
 	}
@@ -25,7 +25,7 @@ func (l *Ledger) identify(ctx context.Context, lookups []*edgev1.Lookup) ([]*edg
 	}
 	var accounts map[string]Account
 	err := l.read(ctx, func(t *txn) error {
-		t.identifyKeys(lookups, callers)
+		t.identifyKeys(lookups, callers, format)
 		accounts = t.accounts(subjects)
 		for _, subject := range subjects {
 			if _, found := accounts[subject]; !found && t.policy.GetIdentity().GetDefaultPlan() != "" {
@@ -49,7 +49,7 @@ func (l *Ledger) identify(ctx context.Context, lookups []*edgev1.Lookup) ([]*edg
 	return callers, err
 }
 
-func (t *txn) identifyKeys(lookups []*edgev1.Lookup, callers []*edgev1.Caller) {
+func (t *txn) identifyKeys(lookups []*edgev1.Lookup, callers []*edgev1.Caller, format int) {
 	var ids []uint64
 	var places []int
 	for i, lookup := range lookups {
@@ -57,16 +57,40 @@ func (t *txn) identifyKeys(lookups []*edgev1.Lookup, callers []*edgev1.Caller) {
 			ids, places = append(ids, KeyID(lookup.KeyHash)), append(places, i)
 		}
 	}
-	t.tx.QueryMany(`SELECT hash, terms, (SELECT terms FROM accounts WHERE accounts.id = keys.account) AS account_terms
-		FROM keys WHERE id = $1 AND revoked_us = 0`, eachOf(ids), func(i int, row store.Row) {
-		var hash, key, account []byte
-		row.Scan(&hash, &key, &account)
-		if place := places[i]; bytes.Equal(hash, lookups[place].KeyHash) {
-			caller := callers[place]
-			caller.Account, caller.Key = &edgev1.Account{}, &edgev1.Key{}
-			decode(t.tx, account, caller.Account)
-			decode(t.tx, key, caller.Key)
+	t.credentials(ids, func(i int, found credential) {
+		// An old proxy would let such a key through on terms that it cannot enforce.
+		usable := format >= keysFormat || !found.rotated && !restricted(found.Key)
+		if place := places[i]; usable && bytes.Equal(found.hash, lookups[place].KeyHash) {
+			callers[place] = found.Caller
 		}
+	})
+}
+
+// credential is a secret of a key that is not revoked. The Key's expiry is the secret's own.
+type credential struct {
+	*edgev1.Caller
+	hash    []byte
+	rotated bool
+}
+
+// credentials finds secrets by id, and passes each with the index of its id.
+func (t *txn) credentials(ids []uint64, each func(int, credential)) {
+	t.tx.QueryMany(`SELECT coalesce(secrets.hash, keys.hash) AS hash, secrets.id IS NOT NULL AS rotated, secrets.ends_us, keys.terms,
+			(SELECT terms FROM accounts WHERE accounts.id = keys.account) AS account_terms
+		FROM keys LEFT JOIN secrets ON secrets.id = $1
+		WHERE keys.id = coalesce((SELECT key_id FROM secrets WHERE id = $1), $1) AND revoked_us = 0`, eachOf(ids), func(i int, row store.Row) {
+		found := credential{Caller: &edgev1.Caller{Account: &edgev1.Account{}, Key: &edgev1.Key{}}}
+		var endsUS int64
+		var key, account []byte
+		row.Scan(&found.hash, &found.rotated, &endsUS, &key, &account)
+		// A first secret that is no longer kept still leads to its key.
+		if len(found.hash) != sha256.Size || KeyID(found.hash) != ids[i] {
+			return
+		}
+		decode(t.tx, account, found.Account)
+		decode(t.tx, key, found.Key)
+		found.Key.ExpiresUs = earlierEnd(found.Key.ExpiresUs, endsUS)
+		each(i, found)
 	})
 }
 
@@ -86,15 +110,32 @@ func (t *txn) enrol(subjects []string, accounts map[string]Account) {
 }
 
 // Identify finds the account and key of a secret, for a customer's own view of
-// its usage. A revoked key is NotFound.
+// its usage. One that is revoked or has expired is NotFound.
 func (l *Ledger) Identify(ctx context.Context, secret string) (*edgev1.Caller, error) {
 	hash := sha256.Sum256([]byte(secret))
-	callers, err := l.identify(ctx, []*edgev1.Lookup{{KeyHash: hash[:]}})
+	callers, err := l.identify(ctx, []*edgev1.Lookup{{KeyHash: hash[:]}}, keysFormat)
 	if err != nil {
 		return nil, err
 	}
-	if callers[0].Account == nil {
-		return nil, refuse(NotFound, "the key is unknown or revoked")
+	return l.working(callers[0])
+}
+
+// IdentifyByID is Identify for a secret that was shown before, and is known by its KeyID.
+func (l *Ledger) IdentifyByID(ctx context.Context, secretID uint64) (*edgev1.Caller, error) {
+	var caller *edgev1.Caller
+	err := l.read(ctx, func(t *txn) error {
+		t.credentials([]uint64{secretID}, func(_ int, found credential) { caller = found.Caller })
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
-	return callers[0], nil
+	return l.working(caller)
+}
+
+func (l *Ledger) working(caller *edgev1.Caller) (*edgev1.Caller, error) {
+	if caller.GetAccount() == nil || reached(caller.Key.ExpiresUs, l.nowUS()) {
+		return nil, refuse(NotFound, "the key is unknown, revoked or expired")
+	}
+	return caller, nil
 }

@@ -15,6 +15,8 @@ import (
 type Proxy struct {
 	fleet.Proxy
 	Leases int
+	// TooOld is true if it cannot run the policy in force, and so has the last one that it can.
+	TooOld bool
 }
 
 // Lease is the part of a quota or gauge that a proxy may spend.
@@ -35,7 +37,7 @@ func (l *Ledger) hear(ctx context.Context, proxy *edgev1.Proxy, policyVersion in
 	if err := requireText("the proxy's id", proxy.GetId(), maxIDBytes); err != nil {
 		return err
 	}
-	return l.fleet.Hear(ctx, fleet.Heartbeat{ID: proxy.Id, Name: printable(proxy.Name), PolicyVersion: policyVersion})
+	return l.fleet.Hear(ctx, fleet.Heartbeat{ID: proxy.Id, Name: printable(proxy.Name), PolicyVersion: policyVersion, NewestFormat: newestFormat(proxy)})
 }
 
 // Proxies lists, by name and id, the proxies that hold leases or were heard from in the last hour.
@@ -53,7 +55,7 @@ func (l *Ledger) Proxies(ctx context.Context) (proxies []Proxy, err error) {
 		})
 		for _, p := range fleet.All(t.tx, t.nowUS) {
 			if leases[p.ID] > 0 || t.nowUS-p.SeenUS < hourUS {
-				proxies = append(proxies, Proxy{p, leases[p.ID]})
+				proxies = append(proxies, Proxy{p, leases[p.ID], p.NewestFormat < int(t.policy.Format)})
 			}
 		}
 		return nil

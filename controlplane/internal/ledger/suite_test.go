@@ -56,6 +56,16 @@ var behaviours = []func(*world){
 	historyIsGrouped,
 	lateUsageReopensABilledPeriod,
 
+	keysExpire,
+	keysAreRestrictedToRoutes,
+	aRotatedKeyKeepsAllButItsSecret,
+	aKeysSecretsAreBounded,
+	idsStayUniqueAcrossKeysAndSecrets,
+	newKeysStartWithThePolicysPrefix,
+	oldProxiesGetNoKeyThatTheyWouldMisread,
+	aProxyIsTooOldUntilItsFilterIsReplaced,
+	lastUseIsWrittenByUpkeep,
+
 	historyIsGroupedByDimensions,
 	inventedValuesAreBoundedEachDay,
 	racingProxiesShareTheBound,

@@ -36,10 +36,11 @@ func (l *Ledger) Sync(ctx context.Context, request *edgev1.SyncRequest) (*edgev1
 	if err := l.hear(ctx, request.Proxy, request.PolicyVersion); err != nil {
 		return nil, err
 	}
-	callers, err := l.identify(ctx, request.Lookups)
+	callers, err := l.identify(ctx, request.Lookups, newestFormat(request.Proxy))
 	if err != nil {
 		return nil, err
 	}
+	l.uses.noteSync(request, callers, l.nowUS())
 	batches, receipts := l.readBatches(request)
 	if err := l.settle(ctx, batches); err != nil {
 		return nil, err
