@@ -30,6 +30,8 @@ func TestCurlTranscript(t *testing.T) {
 			}
 		case "proxy-reports":
 			p.report()
+		case "proxy-upgrades":
+			p.upgradeProxy()
 		case "time-passes":
 			p.elapsed.Add(int64(must(time.ParseDuration(rest))))
 		case "policy-becomes":

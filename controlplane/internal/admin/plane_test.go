@@ -103,3 +103,14 @@ func (p *plane) report() {
 		p.t.Fatal(answer)
 	}
 }
+
+// upgradeProxy gives proxy p1 today's filter.
+func (p *plane) upgradeProxy() {
+	request := &edgev1.SyncRequest{Proxy: &edgev1.Proxy{Id: "p1", Name: "envoy", NewestFormat: 2}, PolicyVersion: 1}
+	if status, answer := p.post("/allot.edge.v1.EdgeService/Sync", edgeToken, "application/proto", must(request.MarshalVT())); status != http.StatusOK {
+		p.t.Fatal(answer)
+	}
+	if err := p.Step(p.t.Context()); err != nil {
+		p.t.Fatal(err)
+	}
+}

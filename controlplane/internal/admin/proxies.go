@@ -86,5 +86,6 @@ func (s *service) oneProxy(ctx context.Context, name string, likely func(ledger.
 func proxy(p ledger.Proxy) *adminv1.Proxy {
 	return &adminv1.Proxy{
 		Id: p.ID, Name: p.Name, LastSeenAt: timestamp(p.SeenUS), Connected: p.Connected, Draining: p.Draining, LeaseCount: int32(p.Leases),
+		NewestFormat: int32(p.NewestFormat), TooOld: p.TooOld, PolicyVersion: p.PolicyVersion,
 	}
 }

@@ -70,8 +70,11 @@ func readRecord(account *adminv1.AccountRecord, row int) (record ledger.Record, 
 	for _, key := range account.Keys {
 		keyRow := cmp.Or(int(key.Row), row)
 		record.Keys = append(record.Keys, ledger.KeyRecord{
-			Row: keyRow, Hash: p.hash(key.Sha256), Revoked: key.Revoked, Used: p.usage(key.Used),
-			KeyEdit: ledger.KeyEdit{Internal: key.Internal, SetLabels: key.Labels, Set: p.maximums(key.Overrides)},
+			Row: keyRow, Hash: p.hash(key.Sha256), ID: p.optionalKeyID(key.Id), Prefix: key.Prefix, Revoked: key.Revoked, Used: p.usage(key.Used),
+			KeyEdit: ledger.KeyEdit{
+				Internal: key.Internal, SetLabels: key.Labels, Set: p.maximums(key.Overrides),
+				ExpiresUS: p.optionalTime("the key's expiry", key.ExpiresAt), Routes: key.Routes,
+			},
 		})
 		blame(keyRow)
 	}
@@ -111,11 +114,17 @@ func writeRecord(record ledger.Record) *adminv1.AccountRecord {
 		Overrides: amountTexts(record.Set),
 		Used:      amountTexts(record.Used),
 		AsOf:      timestamp(record.AsOfUS),
-		Keys: each(record.Keys, func(key ledger.KeyRecord) *adminv1.KeyRecord {
-			return &adminv1.KeyRecord{
-				Sha256: hex.EncodeToString(key.Hash), Internal: key.Internal, Revoked: key.Revoked,
-				Labels: key.SetLabels, Overrides: amountTexts(key.Set), Used: amountTexts(key.Used),
-			}
-		}),
+		Keys:      each(record.Keys, writeKeyRecord),
 	}
+}
+
+func writeKeyRecord(key ledger.KeyRecord) *adminv1.KeyRecord {
+	record := &adminv1.KeyRecord{
+		Sha256: hex.EncodeToString(key.Hash), Id: optionalKeyID(key.ID), Internal: key.Internal, Revoked: key.Revoked,
+		Labels: key.SetLabels, Overrides: amountTexts(key.Set), Used: amountTexts(key.Used), Routes: key.Routes,
+	}
+	if key.ExpiresUS != nil {
+		record.ExpiresAt = timestamp(*key.ExpiresUS)
+	}
+	return record
 }

@@ -101,6 +101,13 @@ func (p *Plane) Known(secret string) (account *edgev1.Account, policyVersion int
 	return found.Callers[0].Account, news.PolicyVersion
 }
 
+// Sync sends any call to the edge service.
+func (p *Plane) Sync(request *edgev1.SyncRequest) *edgev1.SyncResponse {
+	response := &edgev1.SyncResponse{}
+	p.callEdge("Sync", request, response)
+	return response
+}
+
 type edgeMessage interface {
 	MarshalVT() ([]byte, error)
 	UnmarshalVT([]byte) error

@@ -31,7 +31,7 @@ var File_allot_admin_v1_admin_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\n" +
-	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto2\xb0\x14\n" +
+	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto2\x82\x15\n" +
 	"\fAdminService\x12\\\n" +
 	"\rCreateAccount\x12$.allot.admin.v1.CreateAccountRequest\x1a%.allot.admin.v1.CreateAccountResponse\x12\\\n" +
 	"\rUpdateAccount\x12$.allot.admin.v1.UpdateAccountRequest\x1a%.allot.admin.v1.UpdateAccountResponse\x12q\n" +
@@ -44,7 +44,8 @@ const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\x0eSuspendAccount\x12%.allot.admin.v1.SuspendAccountRequest\x1a&.allot.admin.v1.SuspendAccountResponse\x12\\\n" +
 	"\rResumeAccount\x12$.allot.admin.v1.ResumeAccountRequest\x1a%.allot.admin.v1.ResumeAccountResponse\x12P\n" +
 	"\tCreateKey\x12 .allot.admin.v1.CreateKeyRequest\x1a!.allot.admin.v1.CreateKeyResponse\x12P\n" +
-	"\tUpdateKey\x12 .allot.admin.v1.UpdateKeyRequest\x1a!.allot.admin.v1.UpdateKeyResponse\x12M\n" +
+	"\tUpdateKey\x12 .allot.admin.v1.UpdateKeyRequest\x1a!.allot.admin.v1.UpdateKeyResponse\x12P\n" +
+	"\tRotateKey\x12 .allot.admin.v1.RotateKeyRequest\x1a!.allot.admin.v1.RotateKeyResponse\x12M\n" +
 	"\bListKeys\x12\x1f.allot.admin.v1.ListKeysRequest\x1a .allot.admin.v1.ListKeysResponse\x12P\n" +
 	"\tRevokeKey\x12 .allot.admin.v1.RevokeKeyRequest\x1a!.allot.admin.v1.RevokeKeyResponse\x12M\n" +
 	"\bGetUsage\x12\x1f.allot.admin.v1.GetUsageRequest\x1a .allot.admin.v1.GetUsageResponse\x12b\n" +
@@ -78,53 +79,55 @@ var file_allot_admin_v1_admin_proto_goTypes = []any{
 	(*ResumeAccountRequest)(nil),          // 8: allot.admin.v1.ResumeAccountRequest
 	(*CreateKeyRequest)(nil),              // 9: allot.admin.v1.CreateKeyRequest
 	(*UpdateKeyRequest)(nil),              // 10: allot.admin.v1.UpdateKeyRequest
-	(*ListKeysRequest)(nil),               // 11: allot.admin.v1.ListKeysRequest
-	(*RevokeKeyRequest)(nil),              // 12: allot.admin.v1.RevokeKeyRequest
-	(*GetUsageRequest)(nil),               // 13: allot.admin.v1.GetUsageRequest
-	(*GetUsageHistoryRequest)(nil),        // 14: allot.admin.v1.GetUsageHistoryRequest
-	(*GetPolicyRequest)(nil),              // 15: allot.admin.v1.GetPolicyRequest
-	(*ListHoldsRequest)(nil),              // 16: allot.admin.v1.ListHoldsRequest
-	(*ReleaseHoldsRequest)(nil),           // 17: allot.admin.v1.ReleaseHoldsRequest
-	(*SetHoldsRequest)(nil),               // 18: allot.admin.v1.SetHoldsRequest
-	(*ListProxiesRequest)(nil),            // 19: allot.admin.v1.ListProxiesRequest
-	(*ReleaseProxyRequest)(nil),           // 20: allot.admin.v1.ReleaseProxyRequest
-	(*DrainProxyRequest)(nil),             // 21: allot.admin.v1.DrainProxyRequest
-	(*GrantRequest)(nil),                  // 22: allot.admin.v1.GrantRequest
-	(*ListGrantsRequest)(nil),             // 23: allot.admin.v1.ListGrantsRequest
-	(*RevokeGrantRequest)(nil),            // 24: allot.admin.v1.RevokeGrantRequest
-	(*CorrectRequest)(nil),                // 25: allot.admin.v1.CorrectRequest
-	(*ListAuditEventsRequest)(nil),        // 26: allot.admin.v1.ListAuditEventsRequest
-	(*ImportAccountsRequest)(nil),         // 27: allot.admin.v1.ImportAccountsRequest
-	(*ExportAccountsRequest)(nil),         // 28: allot.admin.v1.ExportAccountsRequest
-	(*CreateAccountResponse)(nil),         // 29: allot.admin.v1.CreateAccountResponse
-	(*UpdateAccountResponse)(nil),         // 30: allot.admin.v1.UpdateAccountResponse
-	(*ListScheduledChangesResponse)(nil),  // 31: allot.admin.v1.ListScheduledChangesResponse
-	(*CancelScheduledChangeResponse)(nil), // 32: allot.admin.v1.CancelScheduledChangeResponse
-	(*GetAccountResponse)(nil),            // 33: allot.admin.v1.GetAccountResponse
-	(*ListAccountsResponse)(nil),          // 34: allot.admin.v1.ListAccountsResponse
-	(*RenewAccountResponse)(nil),          // 35: allot.admin.v1.RenewAccountResponse
-	(*SuspendAccountResponse)(nil),        // 36: allot.admin.v1.SuspendAccountResponse
-	(*ResumeAccountResponse)(nil),         // 37: allot.admin.v1.ResumeAccountResponse
-	(*CreateKeyResponse)(nil),             // 38: allot.admin.v1.CreateKeyResponse
-	(*UpdateKeyResponse)(nil),             // 39: allot.admin.v1.UpdateKeyResponse
-	(*ListKeysResponse)(nil),              // 40: allot.admin.v1.ListKeysResponse
-	(*RevokeKeyResponse)(nil),             // 41: allot.admin.v1.RevokeKeyResponse
-	(*GetUsageResponse)(nil),              // 42: allot.admin.v1.GetUsageResponse
-	(*GetUsageHistoryResponse)(nil),       // 43: allot.admin.v1.GetUsageHistoryResponse
-	(*GetPolicyResponse)(nil),             // 44: allot.admin.v1.GetPolicyResponse
-	(*ListHoldsResponse)(nil),             // 45: allot.admin.v1.ListHoldsResponse
-	(*ReleaseHoldsResponse)(nil),          // 46: allot.admin.v1.ReleaseHoldsResponse
-	(*SetHoldsResponse)(nil),              // 47: allot.admin.v1.SetHoldsResponse
-	(*ListProxiesResponse)(nil),           // 48: allot.admin.v1.ListProxiesResponse
-	(*ReleaseProxyResponse)(nil),          // 49: allot.admin.v1.ReleaseProxyResponse
-	(*DrainProxyResponse)(nil),            // 50: allot.admin.v1.DrainProxyResponse
-	(*GrantResponse)(nil),                 // 51: allot.admin.v1.GrantResponse
-	(*ListGrantsResponse)(nil),            // 52: allot.admin.v1.ListGrantsResponse
-	(*RevokeGrantResponse)(nil),           // 53: allot.admin.v1.RevokeGrantResponse
-	(*CorrectResponse)(nil),               // 54: allot.admin.v1.CorrectResponse
-	(*ListAuditEventsResponse)(nil),       // 55: allot.admin.v1.ListAuditEventsResponse
-	(*ImportAccountsResponse)(nil),        // 56: allot.admin.v1.ImportAccountsResponse
-	(*ExportAccountsResponse)(nil),        // 57: allot.admin.v1.ExportAccountsResponse
+	(*RotateKeyRequest)(nil),              // 11: allot.admin.v1.RotateKeyRequest
+	(*ListKeysRequest)(nil),               // 12: allot.admin.v1.ListKeysRequest
+	(*RevokeKeyRequest)(nil),              // 13: allot.admin.v1.RevokeKeyRequest
+	(*GetUsageRequest)(nil),               // 14: allot.admin.v1.GetUsageRequest
+	(*GetUsageHistoryRequest)(nil),        // 15: allot.admin.v1.GetUsageHistoryRequest
+	(*GetPolicyRequest)(nil),              // 16: allot.admin.v1.GetPolicyRequest
+	(*ListHoldsRequest)(nil),              // 17: allot.admin.v1.ListHoldsRequest
+	(*ReleaseHoldsRequest)(nil),           // 18: allot.admin.v1.ReleaseHoldsRequest
+	(*SetHoldsRequest)(nil),               // 19: allot.admin.v1.SetHoldsRequest
+	(*ListProxiesRequest)(nil),            // 20: allot.admin.v1.ListProxiesRequest
+	(*ReleaseProxyRequest)(nil),           // 21: allot.admin.v1.ReleaseProxyRequest
+	(*DrainProxyRequest)(nil),             // 22: allot.admin.v1.DrainProxyRequest
+	(*GrantRequest)(nil),                  // 23: allot.admin.v1.GrantRequest
+	(*ListGrantsRequest)(nil),             // 24: allot.admin.v1.ListGrantsRequest
+	(*RevokeGrantRequest)(nil),            // 25: allot.admin.v1.RevokeGrantRequest
+	(*CorrectRequest)(nil),                // 26: allot.admin.v1.CorrectRequest
+	(*ListAuditEventsRequest)(nil),        // 27: allot.admin.v1.ListAuditEventsRequest
+	(*ImportAccountsRequest)(nil),         // 28: allot.admin.v1.ImportAccountsRequest
+	(*ExportAccountsRequest)(nil),         // 29: allot.admin.v1.ExportAccountsRequest
+	(*CreateAccountResponse)(nil),         // 30: allot.admin.v1.CreateAccountResponse
+	(*UpdateAccountResponse)(nil),         // 31: allot.admin.v1.UpdateAccountResponse
+	(*ListScheduledChangesResponse)(nil),  // 32: allot.admin.v1.ListScheduledChangesResponse
+	(*CancelScheduledChangeResponse)(nil), // 33: allot.admin.v1.CancelScheduledChangeResponse
+	(*GetAccountResponse)(nil),            // 34: allot.admin.v1.GetAccountResponse
+	(*ListAccountsResponse)(nil),          // 35: allot.admin.v1.ListAccountsResponse
+	(*RenewAccountResponse)(nil),          // 36: allot.admin.v1.RenewAccountResponse
+	(*SuspendAccountResponse)(nil),        // 37: allot.admin.v1.SuspendAccountResponse
+	(*ResumeAccountResponse)(nil),         // 38: allot.admin.v1.ResumeAccountResponse
+	(*CreateKeyResponse)(nil),             // 39: allot.admin.v1.CreateKeyResponse
+	(*UpdateKeyResponse)(nil),             // 40: allot.admin.v1.UpdateKeyResponse
+	(*RotateKeyResponse)(nil),             // 41: allot.admin.v1.RotateKeyResponse
+	(*ListKeysResponse)(nil),              // 42: allot.admin.v1.ListKeysResponse
+	(*RevokeKeyResponse)(nil),             // 43: allot.admin.v1.RevokeKeyResponse
+	(*GetUsageResponse)(nil),              // 44: allot.admin.v1.GetUsageResponse
+	(*GetUsageHistoryResponse)(nil),       // 45: allot.admin.v1.GetUsageHistoryResponse
+	(*GetPolicyResponse)(nil),             // 46: allot.admin.v1.GetPolicyResponse
+	(*ListHoldsResponse)(nil),             // 47: allot.admin.v1.ListHoldsResponse
+	(*ReleaseHoldsResponse)(nil),          // 48: allot.admin.v1.ReleaseHoldsResponse
+	(*SetHoldsResponse)(nil),              // 49: allot.admin.v1.SetHoldsResponse
+	(*ListProxiesResponse)(nil),           // 50: allot.admin.v1.ListProxiesResponse
+	(*ReleaseProxyResponse)(nil),          // 51: allot.admin.v1.ReleaseProxyResponse
+	(*DrainProxyResponse)(nil),            // 52: allot.admin.v1.DrainProxyResponse
+	(*GrantResponse)(nil),                 // 53: allot.admin.v1.GrantResponse
+	(*ListGrantsResponse)(nil),            // 54: allot.admin.v1.ListGrantsResponse
+	(*RevokeGrantResponse)(nil),           // 55: allot.admin.v1.RevokeGrantResponse
+	(*CorrectResponse)(nil),               // 56: allot.admin.v1.CorrectResponse
+	(*ListAuditEventsResponse)(nil),       // 57: allot.admin.v1.ListAuditEventsResponse
+	(*ImportAccountsResponse)(nil),        // 58: allot.admin.v1.ImportAccountsResponse
+	(*ExportAccountsResponse)(nil),        // 59: allot.admin.v1.ExportAccountsResponse
 }
 var file_allot_admin_v1_admin_proto_depIdxs = []int32{
 	0,  // 0: allot.admin.v1.AdminService.CreateAccount:input_type -> allot.admin.v1.CreateAccountRequest
@@ -138,55 +141,57 @@ var file_allot_admin_v1_admin_proto_depIdxs = []int32{
 	8,  // 8: allot.admin.v1.AdminService.ResumeAccount:input_type -> allot.admin.v1.ResumeAccountRequest
 	9,  // 9: allot.admin.v1.AdminService.CreateKey:input_type -> allot.admin.v1.CreateKeyRequest
 	10, // 10: allot.admin.v1.AdminService.UpdateKey:input_type -> allot.admin.v1.UpdateKeyRequest
-	11, // 11: allot.admin.v1.AdminService.ListKeys:input_type -> allot.admin.v1.ListKeysRequest
-	12, // 12: allot.admin.v1.AdminService.RevokeKey:input_type -> allot.admin.v1.RevokeKeyRequest
-	13, // 13: allot.admin.v1.AdminService.GetUsage:input_type -> allot.admin.v1.GetUsageRequest
-	14, // 14: allot.admin.v1.AdminService.GetUsageHistory:input_type -> allot.admin.v1.GetUsageHistoryRequest
-	15, // 15: allot.admin.v1.AdminService.GetPolicy:input_type -> allot.admin.v1.GetPolicyRequest
-	16, // 16: allot.admin.v1.AdminService.ListHolds:input_type -> allot.admin.v1.ListHoldsRequest
-	17, // 17: allot.admin.v1.AdminService.ReleaseHolds:input_type -> allot.admin.v1.ReleaseHoldsRequest
-	18, // 18: allot.admin.v1.AdminService.SetHolds:input_type -> allot.admin.v1.SetHoldsRequest
-	19, // 19: allot.admin.v1.AdminService.ListProxies:input_type -> allot.admin.v1.ListProxiesRequest
-	20, // 20: allot.admin.v1.AdminService.ReleaseProxy:input_type -> allot.admin.v1.ReleaseProxyRequest
-	21, // 21: allot.admin.v1.AdminService.DrainProxy:input_type -> allot.admin.v1.DrainProxyRequest
-	22, // 22: allot.admin.v1.AdminService.Grant:input_type -> allot.admin.v1.GrantRequest
-	23, // 23: allot.admin.v1.AdminService.ListGrants:input_type -> allot.admin.v1.ListGrantsRequest
-	24, // 24: allot.admin.v1.AdminService.RevokeGrant:input_type -> allot.admin.v1.RevokeGrantRequest
-	25, // 25: allot.admin.v1.AdminService.Correct:input_type -> allot.admin.v1.CorrectRequest
-	26, // 26: allot.admin.v1.AdminService.ListAuditEvents:input_type -> allot.admin.v1.ListAuditEventsRequest
-	27, // 27: allot.admin.v1.AdminService.ImportAccounts:input_type -> allot.admin.v1.ImportAccountsRequest
-	28, // 28: allot.admin.v1.AdminService.ExportAccounts:input_type -> allot.admin.v1.ExportAccountsRequest
-	29, // 29: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
-	30, // 30: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
-	31, // 31: allot.admin.v1.AdminService.ListScheduledChanges:output_type -> allot.admin.v1.ListScheduledChangesResponse
-	32, // 32: allot.admin.v1.AdminService.CancelScheduledChange:output_type -> allot.admin.v1.CancelScheduledChangeResponse
-	33, // 33: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
-	34, // 34: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
-	35, // 35: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
-	36, // 36: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
-	37, // 37: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
-	38, // 38: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
-	39, // 39: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
-	40, // 40: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
-	41, // 41: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
-	42, // 42: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
-	43, // 43: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
-	44, // 44: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
-	45, // 45: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
-	46, // 46: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
-	47, // 47: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
-	48, // 48: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
-	49, // 49: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
-	50, // 50: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
-	51, // 51: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
-	52, // 52: allot.admin.v1.AdminService.ListGrants:output_type -> allot.admin.v1.ListGrantsResponse
-	53, // 53: allot.admin.v1.AdminService.RevokeGrant:output_type -> allot.admin.v1.RevokeGrantResponse
-	54, // 54: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
-	55, // 55: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
-	56, // 56: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
-	57, // 57: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
-	29, // [29:58] is the sub-list for method output_type
-	0,  // [0:29] is the sub-list for method input_type
+	11, // 11: allot.admin.v1.AdminService.RotateKey:input_type -> allot.admin.v1.RotateKeyRequest
+	12, // 12: allot.admin.v1.AdminService.ListKeys:input_type -> allot.admin.v1.ListKeysRequest
+	13, // 13: allot.admin.v1.AdminService.RevokeKey:input_type -> allot.admin.v1.RevokeKeyRequest
+	14, // 14: allot.admin.v1.AdminService.GetUsage:input_type -> allot.admin.v1.GetUsageRequest
+	15, // 15: allot.admin.v1.AdminService.GetUsageHistory:input_type -> allot.admin.v1.GetUsageHistoryRequest
+	16, // 16: allot.admin.v1.AdminService.GetPolicy:input_type -> allot.admin.v1.GetPolicyRequest
+	17, // 17: allot.admin.v1.AdminService.ListHolds:input_type -> allot.admin.v1.ListHoldsRequest
+	18, // 18: allot.admin.v1.AdminService.ReleaseHolds:input_type -> allot.admin.v1.ReleaseHoldsRequest
+	19, // 19: allot.admin.v1.AdminService.SetHolds:input_type -> allot.admin.v1.SetHoldsRequest
+	20, // 20: allot.admin.v1.AdminService.ListProxies:input_type -> allot.admin.v1.ListProxiesRequest
+	21, // 21: allot.admin.v1.AdminService.ReleaseProxy:input_type -> allot.admin.v1.ReleaseProxyRequest
+	22, // 22: allot.admin.v1.AdminService.DrainProxy:input_type -> allot.admin.v1.DrainProxyRequest
+	23, // 23: allot.admin.v1.AdminService.Grant:input_type -> allot.admin.v1.GrantRequest
+	24, // 24: allot.admin.v1.AdminService.ListGrants:input_type -> allot.admin.v1.ListGrantsRequest
+	25, // 25: allot.admin.v1.AdminService.RevokeGrant:input_type -> allot.admin.v1.RevokeGrantRequest
+	26, // 26: allot.admin.v1.AdminService.Correct:input_type -> allot.admin.v1.CorrectRequest
+	27, // 27: allot.admin.v1.AdminService.ListAuditEvents:input_type -> allot.admin.v1.ListAuditEventsRequest
+	28, // 28: allot.admin.v1.AdminService.ImportAccounts:input_type -> allot.admin.v1.ImportAccountsRequest
+	29, // 29: allot.admin.v1.AdminService.ExportAccounts:input_type -> allot.admin.v1.ExportAccountsRequest
+	30, // 30: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
+	31, // 31: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
+	32, // 32: allot.admin.v1.AdminService.ListScheduledChanges:output_type -> allot.admin.v1.ListScheduledChangesResponse
+	33, // 33: allot.admin.v1.AdminService.CancelScheduledChange:output_type -> allot.admin.v1.CancelScheduledChangeResponse
+	34, // 34: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
+	35, // 35: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
+	36, // 36: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
+	37, // 37: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
+	38, // 38: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
+	39, // 39: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
+	40, // 40: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
+	41, // 41: allot.admin.v1.AdminService.RotateKey:output_type -> allot.admin.v1.RotateKeyResponse
+	42, // 42: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
+	43, // 43: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
+	44, // 44: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
+	45, // 45: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
+	46, // 46: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
+	47, // 47: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
+	48, // 48: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
+	49, // 49: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
+	50, // 50: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
+	51, // 51: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
+	52, // 52: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
+	53, // 53: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
+	54, // 54: allot.admin.v1.AdminService.ListGrants:output_type -> allot.admin.v1.ListGrantsResponse
+	55, // 55: allot.admin.v1.AdminService.RevokeGrant:output_type -> allot.admin.v1.RevokeGrantResponse
+	56, // 56: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
+	57, // 57: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
+	58, // 58: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
+	59, // 59: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
+	30, // [30:60] is the sub-list for method output_type
+	0,  // [0:30] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name

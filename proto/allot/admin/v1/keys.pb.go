@@ -9,6 +9,7 @@ package adminv1
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	durationpb "google.golang.org/protobuf/types/known/durationpb"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
@@ -22,11 +23,12 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Key describes an API key. Only the key's hash is stored.
+// Key describes an API key. Only its secret's hash and prefix are stored.
 type Key struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Id      string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Account string                 `protobuf:"bytes,2,opt,name=account,proto3" json:"account,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It stays when the key is rotated.
+	Id      string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Account string `protobuf:"bytes,2,opt,name=account,proto3" json:"account,omitempty"`
 	// Never refused, recorded like any other, and not billed.
 	Internal bool              `protobuf:"varint,3,opt,name=internal,proto3" json:"internal,omitempty"`
 	Labels   map[string]string `protobuf:"bytes,4,rep,name=labels,proto3" json:"labels,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
@@ -34,8 +36,20 @@ type Key struct {
 	// adds a cap for this key on a per-account limit.
 	Overrides map[string]string      `protobuf:"bytes,5,rep,name=overrides,proto3" json:"overrides,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
-	// Absent while the key works.
-	RevokedAt     *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	// Absent until the key is revoked.
+	RevokedAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	// Absent if the key never expires.
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// That time has come, by the control plane's clock.
+	Expired bool `protobuf:"varint,9,opt,name=expired,proto3" json:"expired,omitempty"`
+	// The names of the only routes that the key may call. Empty is all.
+	Routes []string `protobuf:"bytes,10,rep,name=routes,proto3" json:"routes,omitempty"`
+	// How the current secret starts. Empty if that is not known, or the secret is too short to show a part of.
+	Prefix string `protobuf:"bytes,11,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	// To about a minute. Absent if no use is known.
+	LastUsedAt *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=last_used_at,json=lastUsedAt,proto3" json:"last_used_at,omitempty"`
+	// When the last of its earlier secrets stops working. Absent if none still works.
+	GraceEndsAt   *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=grace_ends_at,json=graceEndsAt,proto3" json:"grace_ends_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -119,13 +133,59 @@ func (x *Key) GetRevokedAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *Key) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *Key) GetExpired() bool {
+	if x != nil {
+		return x.Expired
+	}
+	return false
+}
+
+func (x *Key) GetRoutes() []string {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
+}
+
+func (x *Key) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *Key) GetLastUsedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.LastUsedAt
+	}
+	return nil
+}
+
+func (x *Key) GetGraceEndsAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.GraceEndsAt
+	}
+	return nil
+}
+
 type CreateKeyRequest struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Account  string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
 	Internal bool                   `protobuf:"varint,2,opt,name=internal,proto3" json:"internal,omitempty"`
 	// At most 16, with names of up to 64 bytes and values of up to 256.
-	Labels        map[string]string `protobuf:"bytes,3,rep,name=labels,proto3" json:"labels,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Overrides     map[string]string `protobuf:"bytes,4,rep,name=overrides,proto3" json:"overrides,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Labels    map[string]string `protobuf:"bytes,3,rep,name=labels,proto3" json:"labels,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Overrides map[string]string `protobuf:"bytes,4,rep,name=overrides,proto3" json:"overrides,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// In the future, or absent for never.
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// At most 64 names of routes in the policy, such as "GET /v1/items" or "default". Empty is all.
+	Routes        []string `protobuf:"bytes,6,rep,name=routes,proto3" json:"routes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -184,6 +244,20 @@ func (x *CreateKeyRequest) GetLabels() map[string]string {
 func (x *CreateKeyRequest) GetOverrides() map[string]string {
 	if x != nil {
 		return x.Overrides
+	}
+	return nil
+}
+
+func (x *CreateKeyRequest) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *CreateKeyRequest) GetRoutes() []string {
+	if x != nil {
+		return x.Routes
 	}
 	return nil
 }
@@ -251,8 +325,16 @@ type UpdateKeyRequest struct {
 	Overrides      map[string]string `protobuf:"bytes,4,rep,name=overrides,proto3" json:"overrides,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	UnsetLabels    []string          `protobuf:"bytes,5,rep,name=unset_labels,json=unsetLabels,proto3" json:"unset_labels,omitempty"`
 	UnsetOverrides []string          `protobuf:"bytes,6,rep,name=unset_overrides,json=unsetOverrides,proto3" json:"unset_overrides,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Unchanged if absent. A time in the past stops the key at once.
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// The key never expires.
+	ClearExpiry bool `protobuf:"varint,8,opt,name=clear_expiry,json=clearExpiry,proto3" json:"clear_expiry,omitempty"`
+	// These replace the key's routes. Unchanged if empty.
+	Routes []string `protobuf:"bytes,9,rep,name=routes,proto3" json:"routes,omitempty"`
+	// The key may call every route.
+	ClearRoutes   bool `protobuf:"varint,10,opt,name=clear_routes,json=clearRoutes,proto3" json:"clear_routes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *UpdateKeyRequest) Reset() {
@@ -327,6 +409,34 @@ func (x *UpdateKeyRequest) GetUnsetOverrides() []string {
 	return nil
 }
 
+func (x *UpdateKeyRequest) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *UpdateKeyRequest) GetClearExpiry() bool {
+	if x != nil {
+		return x.ClearExpiry
+	}
+	return false
+}
+
+func (x *UpdateKeyRequest) GetRoutes() []string {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
+}
+
+func (x *UpdateKeyRequest) GetClearRoutes() bool {
+	if x != nil {
+		return x.ClearRoutes
+	}
+	return false
+}
+
 type UpdateKeyResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Key           *Key                   `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
@@ -371,6 +481,112 @@ func (x *UpdateKeyResponse) GetKey() *Key {
 	return nil
 }
 
+type RotateKeyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Required. No earlier secret works for longer than this, and zero ends them all at once.
+	Grace         *durationpb.Duration `protobuf:"bytes,2,opt,name=grace,proto3" json:"grace,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RotateKeyRequest) Reset() {
+	*x = RotateKeyRequest{}
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RotateKeyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RotateKeyRequest) ProtoMessage() {}
+
+func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RotateKeyRequest.ProtoReflect.Descriptor instead.
+func (*RotateKeyRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *RotateKeyRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *RotateKeyRequest) GetGrace() *durationpb.Duration {
+	if x != nil {
+		return x.Grace
+	}
+	return nil
+}
+
+type RotateKeyResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   *Key                   `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// What the customer sends from now on.
+	Secret        string `protobuf:"bytes,2,opt,name=secret,proto3" json:"secret,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RotateKeyResponse) Reset() {
+	*x = RotateKeyResponse{}
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RotateKeyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RotateKeyResponse) ProtoMessage() {}
+
+func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RotateKeyResponse.ProtoReflect.Descriptor instead.
+func (*RotateKeyResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RotateKeyResponse) GetKey() *Key {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *RotateKeyResponse) GetSecret() string {
+	if x != nil {
+		return x.Secret
+	}
+	return ""
+}
+
 type ListKeysRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Account       string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
@@ -380,7 +596,7 @@ type ListKeysRequest struct {
 
 func (x *ListKeysRequest) Reset() {
 	*x = ListKeysRequest{}
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -392,7 +608,7 @@ func (x *ListKeysRequest) String() string {
 func (*ListKeysRequest) ProtoMessage() {}
 
 func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -405,7 +621,7 @@ func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysRequest.ProtoReflect.Descriptor instead.
 func (*ListKeysRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListKeysRequest) GetAccount() string {
@@ -424,7 +640,7 @@ type ListKeysResponse struct {
 
 func (x *ListKeysResponse) Reset() {
 	*x = ListKeysResponse{}
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -436,7 +652,7 @@ func (x *ListKeysResponse) String() string {
 func (*ListKeysResponse) ProtoMessage() {}
 
 func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -449,7 +665,7 @@ func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysResponse.ProtoReflect.Descriptor instead.
 func (*ListKeysResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListKeysResponse) GetKeys() []*Key {
@@ -463,7 +679,7 @@ func (x *ListKeysResponse) GetKeys() []*Key {
 type RevokeKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// The SHA-256 of the key, in hex.
+	// The SHA-256 of the key's current secret or an earlier one, in hex.
 	Sha256        string `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -471,7 +687,7 @@ type RevokeKeyRequest struct {
 
 func (x *RevokeKeyRequest) Reset() {
 	*x = RevokeKeyRequest{}
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -483,7 +699,7 @@ func (x *RevokeKeyRequest) String() string {
 func (*RevokeKeyRequest) ProtoMessage() {}
 
 func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -496,7 +712,7 @@ func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyRequest.ProtoReflect.Descriptor instead.
 func (*RevokeKeyRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{7}
+	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *RevokeKeyRequest) GetId() string {
@@ -522,7 +738,7 @@ type RevokeKeyResponse struct {
 
 func (x *RevokeKeyResponse) Reset() {
 	*x = RevokeKeyResponse{}
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -534,7 +750,7 @@ func (x *RevokeKeyResponse) String() string {
 func (*RevokeKeyResponse) ProtoMessage() {}
 
 func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_keys_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_keys_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -547,7 +763,7 @@ func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyResponse.ProtoReflect.Descriptor instead.
 func (*RevokeKeyResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{8}
+	return file_allot_admin_v1_keys_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *RevokeKeyResponse) GetKey() *Key {
@@ -561,7 +777,7 @@ var File_allot_admin_v1_keys_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_keys_proto_rawDesc = "" +
 	"\n" +
-	"\x19allot/admin/v1/keys.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb5\x03\n" +
+	"\x19allot/admin/v1/keys.proto\x12\x0eallot.admin.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb8\x05\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aaccount\x18\x02 \x01(\tR\aaccount\x12\x1a\n" +
@@ -571,18 +787,30 @@ const file_allot_admin_v1_keys_proto_rawDesc = "" +
 	"\n" +
 	"created_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x129\n" +
 	"\n" +
-	"revoked_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAt\x1a9\n" +
+	"revoked_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAt\x129\n" +
+	"\n" +
+	"expires_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x18\n" +
+	"\aexpired\x18\t \x01(\bR\aexpired\x12\x16\n" +
+	"\x06routes\x18\n" +
+	" \x03(\tR\x06routes\x12\x16\n" +
+	"\x06prefix\x18\v \x01(\tR\x06prefix\x12<\n" +
+	"\flast_used_at\x18\f \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"lastUsedAt\x12>\n" +
+	"\rgrace_ends_at\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\vgraceEndsAt\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
 	"\x0eOverridesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xd6\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xa9\x03\n" +
 	"\x10CreateKeyRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1a\n" +
 	"\binternal\x18\x02 \x01(\bR\binternal\x12D\n" +
 	"\x06labels\x18\x03 \x03(\v2,.allot.admin.v1.CreateKeyRequest.LabelsEntryR\x06labels\x12M\n" +
-	"\toverrides\x18\x04 \x03(\v2/.allot.admin.v1.CreateKeyRequest.OverridesEntryR\toverrides\x1a9\n" +
+	"\toverrides\x18\x04 \x03(\v2/.allot.admin.v1.CreateKeyRequest.OverridesEntryR\toverrides\x129\n" +
+	"\n" +
+	"expires_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n" +
+	"\x06routes\x18\x06 \x03(\tR\x06routes\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
@@ -591,14 +819,20 @@ const file_allot_admin_v1_keys_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"R\n" +
 	"\x11CreateKeyResponse\x12%\n" +
 	"\x03key\x18\x01 \x01(\v2\x13.allot.admin.v1.KeyR\x03key\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\tR\x06secret\"\xaa\x03\n" +
+	"\x06secret\x18\x02 \x01(\tR\x06secret\"\xc3\x04\n" +
 	"\x10UpdateKeyRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1f\n" +
 	"\binternal\x18\x02 \x01(\bH\x00R\binternal\x88\x01\x01\x12D\n" +
 	"\x06labels\x18\x03 \x03(\v2,.allot.admin.v1.UpdateKeyRequest.LabelsEntryR\x06labels\x12M\n" +
 	"\toverrides\x18\x04 \x03(\v2/.allot.admin.v1.UpdateKeyRequest.OverridesEntryR\toverrides\x12!\n" +
 	"\funset_labels\x18\x05 \x03(\tR\vunsetLabels\x12'\n" +
-	"\x0funset_overrides\x18\x06 \x03(\tR\x0eunsetOverrides\x1a9\n" +
+	"\x0funset_overrides\x18\x06 \x03(\tR\x0eunsetOverrides\x129\n" +
+	"\n" +
+	"expires_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12!\n" +
+	"\fclear_expiry\x18\b \x01(\bR\vclearExpiry\x12\x16\n" +
+	"\x06routes\x18\t \x03(\tR\x06routes\x12!\n" +
+	"\fclear_routes\x18\n" +
+	" \x01(\bR\vclearRoutes\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
@@ -607,7 +841,13 @@ const file_allot_admin_v1_keys_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\v\n" +
 	"\t_internal\":\n" +
 	"\x11UpdateKeyResponse\x12%\n" +
-	"\x03key\x18\x01 \x01(\v2\x13.allot.admin.v1.KeyR\x03key\"+\n" +
+	"\x03key\x18\x01 \x01(\v2\x13.allot.admin.v1.KeyR\x03key\"S\n" +
+	"\x10RotateKeyRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12/\n" +
+	"\x05grace\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x05grace\"R\n" +
+	"\x11RotateKeyResponse\x12%\n" +
+	"\x03key\x18\x01 \x01(\v2\x13.allot.admin.v1.KeyR\x03key\x12\x16\n" +
+	"\x06secret\x18\x02 \x01(\tR\x06secret\"+\n" +
 	"\x0fListKeysRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\";\n" +
 	"\x10ListKeysResponse\x12'\n" +
@@ -630,43 +870,53 @@ func file_allot_admin_v1_keys_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_keys_proto_rawDescData
 }
 
-var file_allot_admin_v1_keys_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_allot_admin_v1_keys_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_allot_admin_v1_keys_proto_goTypes = []any{
 	(*Key)(nil),                   // 0: allot.admin.v1.Key
 	(*CreateKeyRequest)(nil),      // 1: allot.admin.v1.CreateKeyRequest
 	(*CreateKeyResponse)(nil),     // 2: allot.admin.v1.CreateKeyResponse
 	(*UpdateKeyRequest)(nil),      // 3: allot.admin.v1.UpdateKeyRequest
 	(*UpdateKeyResponse)(nil),     // 4: allot.admin.v1.UpdateKeyResponse
-	(*ListKeysRequest)(nil),       // 5: allot.admin.v1.ListKeysRequest
-	(*ListKeysResponse)(nil),      // 6: allot.admin.v1.ListKeysResponse
-	(*RevokeKeyRequest)(nil),      // 7: allot.admin.v1.RevokeKeyRequest
-	(*RevokeKeyResponse)(nil),     // 8: allot.admin.v1.RevokeKeyResponse
-	nil,                           // 9: allot.admin.v1.Key.LabelsEntry
-	nil,                           // 10: allot.admin.v1.Key.OverridesEntry
-	nil,                           // 11: allot.admin.v1.CreateKeyRequest.LabelsEntry
-	nil,                           // 12: allot.admin.v1.CreateKeyRequest.OverridesEntry
-	nil,                           // 13: allot.admin.v1.UpdateKeyRequest.LabelsEntry
-	nil,                           // 14: allot.admin.v1.UpdateKeyRequest.OverridesEntry
-	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
+	(*RotateKeyRequest)(nil),      // 5: allot.admin.v1.RotateKeyRequest
+	(*RotateKeyResponse)(nil),     // 6: allot.admin.v1.RotateKeyResponse
+	(*ListKeysRequest)(nil),       // 7: allot.admin.v1.ListKeysRequest
+	(*ListKeysResponse)(nil),      // 8: allot.admin.v1.ListKeysResponse
+	(*RevokeKeyRequest)(nil),      // 9: allot.admin.v1.RevokeKeyRequest
+	(*RevokeKeyResponse)(nil),     // 10: allot.admin.v1.RevokeKeyResponse
+	nil,                           // 11: allot.admin.v1.Key.LabelsEntry
+	nil,                           // 12: allot.admin.v1.Key.OverridesEntry
+	nil,                           // 13: allot.admin.v1.CreateKeyRequest.LabelsEntry
+	nil,                           // 14: allot.admin.v1.CreateKeyRequest.OverridesEntry
+	nil,                           // 15: allot.admin.v1.UpdateKeyRequest.LabelsEntry
+	nil,                           // 16: allot.admin.v1.UpdateKeyRequest.OverridesEntry
+	(*timestamppb.Timestamp)(nil), // 17: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),   // 18: google.protobuf.Duration
 }
 var file_allot_admin_v1_keys_proto_depIdxs = []int32{
-	9,  // 0: allot.admin.v1.Key.labels:type_name -> allot.admin.v1.Key.LabelsEntry
-	10, // 1: allot.admin.v1.Key.overrides:type_name -> allot.admin.v1.Key.OverridesEntry
-	15, // 2: allot.admin.v1.Key.created_at:type_name -> google.protobuf.Timestamp
-	15, // 3: allot.admin.v1.Key.revoked_at:type_name -> google.protobuf.Timestamp
-	11, // 4: allot.admin.v1.CreateKeyRequest.labels:type_name -> allot.admin.v1.CreateKeyRequest.LabelsEntry
-	12, // 5: allot.admin.v1.CreateKeyRequest.overrides:type_name -> allot.admin.v1.CreateKeyRequest.OverridesEntry
-	0,  // 6: allot.admin.v1.CreateKeyResponse.key:type_name -> allot.admin.v1.Key
-	13, // 7: allot.admin.v1.UpdateKeyRequest.labels:type_name -> allot.admin.v1.UpdateKeyRequest.LabelsEntry
-	14, // 8: allot.admin.v1.UpdateKeyRequest.overrides:type_name -> allot.admin.v1.UpdateKeyRequest.OverridesEntry
-	0,  // 9: allot.admin.v1.UpdateKeyResponse.key:type_name -> allot.admin.v1.Key
-	0,  // 10: allot.admin.v1.ListKeysResponse.keys:type_name -> allot.admin.v1.Key
-	0,  // 11: allot.admin.v1.RevokeKeyResponse.key:type_name -> allot.admin.v1.Key
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	11, // 0: allot.admin.v1.Key.labels:type_name -> allot.admin.v1.Key.LabelsEntry
+	12, // 1: allot.admin.v1.Key.overrides:type_name -> allot.admin.v1.Key.OverridesEntry
+	17, // 2: allot.admin.v1.Key.created_at:type_name -> google.protobuf.Timestamp
+	17, // 3: allot.admin.v1.Key.revoked_at:type_name -> google.protobuf.Timestamp
+	17, // 4: allot.admin.v1.Key.expires_at:type_name -> google.protobuf.Timestamp
+	17, // 5: allot.admin.v1.Key.last_used_at:type_name -> google.protobuf.Timestamp
+	17, // 6: allot.admin.v1.Key.grace_ends_at:type_name -> google.protobuf.Timestamp
+	13, // 7: allot.admin.v1.CreateKeyRequest.labels:type_name -> allot.admin.v1.CreateKeyRequest.LabelsEntry
+	14, // 8: allot.admin.v1.CreateKeyRequest.overrides:type_name -> allot.admin.v1.CreateKeyRequest.OverridesEntry
+	17, // 9: allot.admin.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 10: allot.admin.v1.CreateKeyResponse.key:type_name -> allot.admin.v1.Key
+	15, // 11: allot.admin.v1.UpdateKeyRequest.labels:type_name -> allot.admin.v1.UpdateKeyRequest.LabelsEntry
+	16, // 12: allot.admin.v1.UpdateKeyRequest.overrides:type_name -> allot.admin.v1.UpdateKeyRequest.OverridesEntry
+	17, // 13: allot.admin.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 14: allot.admin.v1.UpdateKeyResponse.key:type_name -> allot.admin.v1.Key
+	18, // 15: allot.admin.v1.RotateKeyRequest.grace:type_name -> google.protobuf.Duration
+	0,  // 16: allot.admin.v1.RotateKeyResponse.key:type_name -> allot.admin.v1.Key
+	0,  // 17: allot.admin.v1.ListKeysResponse.keys:type_name -> allot.admin.v1.Key
+	0,  // 18: allot.admin.v1.RevokeKeyResponse.key:type_name -> allot.admin.v1.Key
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_keys_proto_init() }
@@ -681,7 +931,7 @@ func file_allot_admin_v1_keys_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_keys_proto_rawDesc), len(file_allot_admin_v1_keys_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -36,7 +36,13 @@ type Proxy struct {
 	// How many counters it holds a part of.
 	LeaseCount int32 `protobuf:"varint,6,opt,name=lease_count,json=leaseCount,proto3" json:"lease_count,omitempty"`
 	// Filled when the request names this proxy.
-	Leases        []*Lease `protobuf:"bytes,7,rep,name=leases,proto3" json:"leases,omitempty"`
+	Leases []*Lease `protobuf:"bytes,7,rep,name=leases,proto3" json:"leases,omitempty"`
+	// The latest format of compiled policy that its filter can run.
+	NewestFormat int32 `protobuf:"varint,8,opt,name=newest_format,json=newestFormat,proto3" json:"newest_format,omitempty"`
+	// It cannot run the policy in force, and runs the last one that it can.
+	TooOld bool `protobuf:"varint,9,opt,name=too_old,json=tooOld,proto3" json:"too_old,omitempty"`
+	// The version of the policy that it runs, or zero if it has none.
+	PolicyVersion int64 `protobuf:"varint,10,opt,name=policy_version,json=policyVersion,proto3" json:"policy_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -118,6 +124,27 @@ func (x *Proxy) GetLeases() []*Lease {
 		return x.Leases
 	}
 	return nil
+}
+
+func (x *Proxy) GetNewestFormat() int32 {
+	if x != nil {
+		return x.NewestFormat
+	}
+	return 0
+}
+
+func (x *Proxy) GetTooOld() bool {
+	if x != nil {
+		return x.TooOld
+	}
+	return false
+}
+
+func (x *Proxy) GetPolicyVersion() int64 {
+	if x != nil {
+		return x.PolicyVersion
+	}
+	return 0
 }
 
 // Lease is the part of one counter that a proxy may spend.
@@ -480,7 +507,7 @@ var File_allot_admin_v1_proxies_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_proxies_proto_rawDesc = "" +
 	"\n" +
-	"\x1callot/admin/v1/proxies.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf3\x01\n" +
+	"\x1callot/admin/v1/proxies.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd8\x02\n" +
 	"\x05Proxy\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12<\n" +
@@ -490,7 +517,11 @@ const file_allot_admin_v1_proxies_proto_rawDesc = "" +
 	"\bdraining\x18\x05 \x01(\bR\bdraining\x12\x1f\n" +
 	"\vlease_count\x18\x06 \x01(\x05R\n" +
 	"leaseCount\x12-\n" +
-	"\x06leases\x18\a \x03(\v2\x15.allot.admin.v1.LeaseR\x06leases\"b\n" +
+	"\x06leases\x18\a \x03(\v2\x15.allot.admin.v1.LeaseR\x06leases\x12#\n" +
+	"\rnewest_format\x18\b \x01(\x05R\fnewestFormat\x12\x17\n" +
+	"\atoo_old\x18\t \x01(\bR\x06tooOld\x12%\n" +
+	"\x0epolicy_version\x18\n" +
+	" \x01(\x03R\rpolicyVersion\"b\n" +
 	"\x05Lease\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x15\n" +

@@ -157,7 +157,7 @@ func (x *AccountRecord) GetName() string {
 // KeyRecord is a key as it moves in or out.
 type KeyRecord struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The SHA-256 of the key, in hex.
+	// The SHA-256 of the key's secret, in hex. An earlier secret names a known key too, and is not brought back.
 	Sha256   string `protobuf:"bytes,1,opt,name=sha256,proto3" json:"sha256,omitempty"`
 	Internal *bool  `protobuf:"varint,2,opt,name=internal,proto3,oneof" json:"internal,omitempty"`
 	// An import can revoke a key, and never brings one back.
@@ -167,7 +167,14 @@ type KeyRecord struct {
 	// This key's part of the account's usage.
 	Used map[string]string `protobuf:"bytes,6,rep,name=used,proto3" json:"used,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// As AccountRecord.row. The account's, if zero.
-	Row           int32 `protobuf:"varint,7,opt,name=row,proto3" json:"row,omitempty"`
+	Row int32 `protobuf:"varint,7,opt,name=row,proto3" json:"row,omitempty"`
+	// Set only for a key that has been rotated, whose hash no longer gives its id.
+	Id        string                 `protobuf:"bytes,8,opt,name=id,proto3" json:"id,omitempty"`
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// Names of routes, which replace the key's.
+	Routes []string `protobuf:"bytes,10,rep,name=routes,proto3" json:"routes,omitempty"`
+	// At most 12 bytes from the start of a new key, which are stored in clear. An export leaves it out.
+	Prefix        string `protobuf:"bytes,11,opt,name=prefix,proto3" json:"prefix,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -249,6 +256,34 @@ func (x *KeyRecord) GetRow() int32 {
 		return x.Row
 	}
 	return 0
+}
+
+func (x *KeyRecord) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *KeyRecord) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *KeyRecord) GetRoutes() []string {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
+}
+
+func (x *KeyRecord) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
 }
 
 type ImportAccountsRequest struct {
@@ -715,7 +750,7 @@ const file_allot_admin_v1_transfer_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\f\n" +
 	"\n" +
-	"_suspended\"\xef\x03\n" +
+	"_suspended\"\xea\x04\n" +
 	"\tKeyRecord\x12\x16\n" +
 	"\x06sha256\x18\x01 \x01(\tR\x06sha256\x12\x1f\n" +
 	"\binternal\x18\x02 \x01(\bH\x00R\binternal\x88\x01\x01\x12\x18\n" +
@@ -723,7 +758,13 @@ const file_allot_admin_v1_transfer_proto_rawDesc = "" +
 	"\x06labels\x18\x04 \x03(\v2%.allot.admin.v1.KeyRecord.LabelsEntryR\x06labels\x12F\n" +
 	"\toverrides\x18\x05 \x03(\v2(.allot.admin.v1.KeyRecord.OverridesEntryR\toverrides\x127\n" +
 	"\x04used\x18\x06 \x03(\v2#.allot.admin.v1.KeyRecord.UsedEntryR\x04used\x12\x10\n" +
-	"\x03row\x18\a \x01(\x05R\x03row\x1a9\n" +
+	"\x03row\x18\a \x01(\x05R\x03row\x12\x0e\n" +
+	"\x02id\x18\b \x01(\tR\x02id\x129\n" +
+	"\n" +
+	"expires_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n" +
+	"\x06routes\x18\n" +
+	" \x03(\tR\x06routes\x12\x16\n" +
+	"\x06prefix\x18\v \x01(\tR\x06prefix\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
@@ -805,15 +846,16 @@ var file_allot_admin_v1_transfer_proto_depIdxs = []int32{
 	11, // 6: allot.admin.v1.KeyRecord.labels:type_name -> allot.admin.v1.KeyRecord.LabelsEntry
 	12, // 7: allot.admin.v1.KeyRecord.overrides:type_name -> allot.admin.v1.KeyRecord.OverridesEntry
 	13, // 8: allot.admin.v1.KeyRecord.used:type_name -> allot.admin.v1.KeyRecord.UsedEntry
-	0,  // 9: allot.admin.v1.ImportAccountsRequest.accounts:type_name -> allot.admin.v1.AccountRecord
-	4,  // 10: allot.admin.v1.ImportAccountsResponse.ignored:type_name -> allot.admin.v1.IgnoredUsage
-	6,  // 11: allot.admin.v1.ImportFaults.faults:type_name -> allot.admin.v1.ImportFault
-	0,  // 12: allot.admin.v1.ExportAccountsResponse.accounts:type_name -> allot.admin.v1.AccountRecord
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	14, // 9: allot.admin.v1.KeyRecord.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 10: allot.admin.v1.ImportAccountsRequest.accounts:type_name -> allot.admin.v1.AccountRecord
+	4,  // 11: allot.admin.v1.ImportAccountsResponse.ignored:type_name -> allot.admin.v1.IgnoredUsage
+	6,  // 12: allot.admin.v1.ImportFaults.faults:type_name -> allot.admin.v1.ImportFault
+	0,  // 13: allot.admin.v1.ExportAccountsResponse.accounts:type_name -> allot.admin.v1.AccountRecord
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_transfer_proto_init() }

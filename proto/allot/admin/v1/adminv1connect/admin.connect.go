@@ -69,6 +69,8 @@ const (
 	AdminServiceCreateKeyProcedure = "/allot.admin.v1.AdminService/CreateKey"
 	// AdminServiceUpdateKeyProcedure is the fully-qualified name of the AdminService's UpdateKey RPC.
 	AdminServiceUpdateKeyProcedure = "/allot.admin.v1.AdminService/UpdateKey"
+	// AdminServiceRotateKeyProcedure is the fully-qualified name of the AdminService's RotateKey RPC.
+	AdminServiceRotateKeyProcedure = "/allot.admin.v1.AdminService/RotateKey"
 	// AdminServiceListKeysProcedure is the fully-qualified name of the AdminService's ListKeys RPC.
 	AdminServiceListKeysProcedure = "/allot.admin.v1.AdminService/ListKeys"
 	// AdminServiceRevokeKeyProcedure is the fully-qualified name of the AdminService's RevokeKey RPC.
@@ -140,6 +142,9 @@ type AdminServiceClient interface {
 	CreateKey(context.Context, *v1.CreateKeyRequest) (*v1.CreateKeyResponse, error)
 	// UpdateKey changes what the request names.
 	UpdateKey(context.Context, *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error)
+	// RotateKey gives a key a new secret, and keeps its id, terms and counters. Its answer is
+	// the only place the secret is ever shown.
+	RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error)
 	// ListKeys reads an account's keys, revoked ones included.
 	ListKeys(context.Context, *v1.ListKeysRequest) (*v1.ListKeysResponse, error)
 	// RevokeKey ends a key for good. Repeating it is harmless.
@@ -254,6 +259,12 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			httpClient,
 			baseURL+AdminServiceUpdateKeyProcedure,
 			connect.WithSchema(adminServiceMethods.ByName("UpdateKey")),
+			connect.WithClientOptions(opts...),
+		),
+		rotateKey: connect.NewClient[v1.RotateKeyRequest, v1.RotateKeyResponse](
+			httpClient,
+			baseURL+AdminServiceRotateKeyProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("RotateKey")),
 			connect.WithClientOptions(opts...),
 		),
 		listKeys: connect.NewClient[v1.ListKeysRequest, v1.ListKeysResponse](
@@ -380,6 +391,7 @@ type adminServiceClient struct {
 	resumeAccount         *connect.Client[v1.ResumeAccountRequest, v1.ResumeAccountResponse]
 	createKey             *connect.Client[v1.CreateKeyRequest, v1.CreateKeyResponse]
 	updateKey             *connect.Client[v1.UpdateKeyRequest, v1.UpdateKeyResponse]
+	rotateKey             *connect.Client[v1.RotateKeyRequest, v1.RotateKeyResponse]
 	listKeys              *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
 	revokeKey             *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
 	getUsage              *connect.Client[v1.GetUsageRequest, v1.GetUsageResponse]
@@ -493,6 +505,15 @@ func (c *adminServiceClient) CreateKey(ctx context.Context, req *v1.CreateKeyReq
 // UpdateKey calls allot.admin.v1.AdminService.UpdateKey.
 func (c *adminServiceClient) UpdateKey(ctx context.Context, req *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error) {
 	response, err := c.updateKey.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// RotateKey calls allot.admin.v1.AdminService.RotateKey.
+func (c *adminServiceClient) RotateKey(ctx context.Context, req *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error) {
+	response, err := c.rotateKey.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -686,6 +707,9 @@ type AdminServiceHandler interface {
 	CreateKey(context.Context, *v1.CreateKeyRequest) (*v1.CreateKeyResponse, error)
 	// UpdateKey changes what the request names.
 	UpdateKey(context.Context, *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error)
+	// RotateKey gives a key a new secret, and keeps its id, terms and counters. Its answer is
+	// the only place the secret is ever shown.
+	RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error)
 	// ListKeys reads an account's keys, revoked ones included.
 	ListKeys(context.Context, *v1.ListKeysRequest) (*v1.ListKeysResponse, error)
 	// RevokeKey ends a key for good. Repeating it is harmless.
@@ -796,6 +820,12 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 		AdminServiceUpdateKeyProcedure,
 		svc.UpdateKey,
 		connect.WithSchema(adminServiceMethods.ByName("UpdateKey")),
+		connect.WithHandlerOptions(opts...),
+	)
+	adminServiceRotateKeyHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceRotateKeyProcedure,
+		svc.RotateKey,
+		connect.WithSchema(adminServiceMethods.ByName("RotateKey")),
 		connect.WithHandlerOptions(opts...),
 	)
 	adminServiceListKeysHandler := connect.NewUnaryHandlerSimple(
@@ -930,6 +960,8 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 			adminServiceCreateKeyHandler.ServeHTTP(w, r)
 		case AdminServiceUpdateKeyProcedure:
 			adminServiceUpdateKeyHandler.ServeHTTP(w, r)
+		case AdminServiceRotateKeyProcedure:
+			adminServiceRotateKeyHandler.ServeHTTP(w, r)
 		case AdminServiceListKeysProcedure:
 			adminServiceListKeysHandler.ServeHTTP(w, r)
 		case AdminServiceRevokeKeyProcedure:
@@ -1017,6 +1049,10 @@ func (UnimplementedAdminServiceHandler) CreateKey(context.Context, *v1.CreateKey
 
 func (UnimplementedAdminServiceHandler) UpdateKey(context.Context, *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.UpdateKey is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.RotateKey is not implemented"))
 }
 
 func (UnimplementedAdminServiceHandler) ListKeys(context.Context, *v1.ListKeysRequest) (*v1.ListKeysResponse, error) {
