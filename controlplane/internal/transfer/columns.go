@@ -27,8 +27,12 @@ const (
 
 	fieldKey      field = "key"
 	fieldHash     field = "key_sha256"
+	fieldKeyID    field = "key_id"
+	fieldPrefix   field = "key_prefix"
 	fieldInternal field = "key_internal"
 	fieldRevoked  field = "key_revoked"
+	fieldExpires  field = "key_expires_at"
+	fieldRoutes   field = "key_routes"
 	fieldLabel    field = "label"
 	fieldKeyMax   field = "key_max"
 	fieldKeyUsed  field = "key_used"
@@ -51,6 +55,11 @@ func (c column) ofKey() bool {
 	return c.field == fieldLabel || strings.HasPrefix(string(c.field), string(fieldKey))
 }
 
+// mayBeSecret is true of the columns into which a real key may have strayed.
+func (c column) mayBeSecret() bool {
+	return slices.Contains([]field{fieldKey, fieldHash, fieldKeyID, fieldPrefix}, c.field)
+}
+
 // plainFields and limitFields are keyed by folded heading.
 var (
 	plainFields = map[string]field{
@@ -62,6 +71,8 @@ var (
 		"keysha256": fieldHash, "sha256": fieldHash, "keyhash": fieldHash,
 		"keyinternal": fieldInternal, "internal": fieldInternal,
 		"keyrevoked": fieldRevoked, "revoked": fieldRevoked,
+		"keyid": fieldKeyID, "keyprefix": fieldPrefix,
+		"keyexpiresat": fieldExpires, "keyexpires": fieldExpires, "keyroutes": fieldRoutes,
 	}
 	limitFields = map[string]field{
 		"max": fieldMax, "overrides": fieldMax, "used": fieldUsed,
@@ -131,7 +142,7 @@ func (o Options) headings() []string {
 	var headings []string
 	for _, plain := range []field{
 		fieldAccount, fieldName, fieldPlan, fieldAnchor, fieldRenewed, fieldStatus, fieldSuspend, fieldAsOf,
-		fieldKey, fieldHash, fieldInternal, fieldRevoked,
+		fieldKey, fieldHash, fieldInternal, fieldRevoked, fieldKeyID, fieldPrefix, fieldExpires, fieldRoutes,
 	} {
 		headings = append(headings, string(plain))
 	}

@@ -102,10 +102,26 @@ func (f *flattener) member(values []value, prefix, name string, member gjson.Res
 	switch {
 	case err != nil || found.field == ignored || text == "":
 		return values, err
+	case member.IsArray() && found.field == fieldRoutes:
+		return appendRoutes(values, member.Array())
 	case member.Type == gjson.JSON:
 		return nil, fmt.Errorf("%s must be a single value", quote(heading))
 	}
 	return append(values, value{column: found, text: text, jsonNumber: member.Type == gjson.Number}), nil
+}
+
+// appendRoutes adds a list of routes as the one cell that a CSV file would have.
+func appendRoutes(values []value, routes []gjson.Result) ([]value, error) {
+	if len(routes) == 0 {
+		return values, nil
+	}
+	names := make([]string, len(routes))
+	for i, route := range routes {
+		if names[i] = route.Str; route.Str == "" {
+			return nil, errors.New(`each entry of "routes" must be a route's name`)
+		}
+	}
+	return append(values, value{column: column{field: fieldRoutes}, text: strings.Join(names, routeSeparator)}), nil
 }
 
 func (f *flattener) readKeys(keys gjson.Result) error {

@@ -104,14 +104,14 @@ func (r *reader) addValues(to *account, row int, values []value) {
 	if to.given == nil {
 		to.given = make(settings, 0, len(values))
 	}
-	for _, v := range values {
+	for _, v := range withPrefix(values) {
 		given, err := r.plain(v)
 		given.row = row
 		if err == nil && r.Decimal == "" {
 			r.marks.note(to, row, v)
 		}
 		switch {
-		case err != nil && (v.column.field == fieldKey || v.column.field == fieldHash):
+		case err != nil && v.column.mayBeSecret():
 			// Not shown, since it may be a real key, even in the column for hashes.
 			r.fault(row, fmt.Sprintf("%s %v", v.column, err))
 		case err != nil:
@@ -204,6 +204,10 @@ func (a *account) record() *adminv1.AccountRecord {
 		revoked := k.given.flag(fieldRevoked)
 		record.Keys = append(record.Keys, &adminv1.KeyRecord{
 			Sha256:    k.hash,
+			Id:        k.given.text(fieldKeyID),
+			Prefix:    k.given.text(fieldPrefix),
+			ExpiresAt: k.given.time(fieldExpires),
+			Routes:    splitRoutes(k.given.text(fieldRoutes)),
 			Internal:  k.given.flag(fieldInternal),
 			Revoked:   revoked != nil && *revoked,
 			Labels:    k.given.named(fieldLabel),
@@ -251,7 +255,7 @@ func (s settings) named(of field) map[string]string {
 	return values
 }
 
-// HashKey gives the SHA-256 of a key in hex, which is all of it that leaves this machine.
+// HashKey gives the SHA-256 of a key in hex, which is sent in its place.
 func HashKey(secret string) string {
 	hash := sha256.Sum256([]byte(secret))
 	return hex.EncodeToString(hash[:])

@@ -42,14 +42,14 @@ func (r *reader) plain(v value) (given setting, err error) {
 	if v.err != nil {
 		return given, v.err
 	}
-	if strings.ContainsFunc(v.text, unicode.IsControl) {
+	if hasControl(v.text) {
 		return given, errors.New("has a line break or another control character")
 	}
 	given.column = v.column
 	switch v.column.field {
 	case fieldPlan:
 		given.plain, err = r.plan(v.text)
-	case fieldAnchor, fieldRenewed, fieldAsOf:
+	case fieldAnchor, fieldRenewed, fieldAsOf, fieldExpires:
 		given.plain, err = r.time(v.text)
 	case fieldStatus:
 		given.column.field = fieldSuspend
@@ -65,11 +65,19 @@ func (r *reader) plain(v value) (given setting, err error) {
 		given.plain, err = hashOfKey(v.text)
 	case fieldHash:
 		given.plain, err = hexHash(v.text)
+	case fieldKeyID:
+		given.plain, err = plainKeyID(v.text)
+	case fieldPrefix:
+		given.plain, err = plainPrefix(v.text)
+	case fieldRoutes:
+		given.plain, err = plainRoutes(v.text)
 	default:
 		given.plain = v.text
 	}
 	return given, err
 }
+
+func hasControl(text string) bool { return strings.ContainsFunc(text, unicode.IsControl) }
 
 func (r *reader) plan(text string) (string, error) {
 	name, ok := match(text, r.Plans)

@@ -10,6 +10,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/encoding/protojson"
@@ -21,7 +22,7 @@ import (
 // columnOrder is the order of an export's columns.
 var columnOrder = []field{
 	fieldAccount, fieldName, fieldPlan, fieldAnchor, fieldRenewed, fieldStatus, fieldMax, fieldAsOf, fieldUsed,
-	fieldHash, fieldInternal, fieldRevoked, fieldLabel, fieldKeyMax, fieldKeyUsed,
+	fieldHash, fieldKeyID, fieldPrefix, fieldInternal, fieldRevoked, fieldExpires, fieldRoutes, fieldLabel, fieldKeyMax, fieldKeyUsed,
 }
 
 // WriteJSONLines writes one account a line, as the ExportAccounts RPC gives it.
@@ -124,6 +125,10 @@ func keyRow(shared exportRow, key *adminv1.KeyRecord) exportRow {
 	row[column{field: fieldHash}] = TextCell(key.Sha256)
 	row[column{field: fieldInternal}] = strconv.FormatBool(key.GetInternal())
 	row[column{field: fieldRevoked}] = strconv.FormatBool(key.Revoked)
+	row[column{field: fieldKeyID}] = TextCell(key.Id)
+	row[column{field: fieldPrefix}] = TextCell(key.Prefix)
+	row[column{field: fieldRoutes}] = TextCell(strings.Join(key.Routes, routeSeparator))
+	row.setTime(fieldExpires, key.ExpiresAt)
 	for name, text := range key.Labels {
 		row[column{fieldLabel, name}] = TextCell(text)
 	}
