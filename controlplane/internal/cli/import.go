@@ -54,11 +54,13 @@ func (a *app) accountImport() *cobra.Command {
 	cmd.Long = cmd.Short + `.
 
 FILE may be - for standard input. If any row is bad, nothing changes. Running it
-again is harmless. Clear keys are hashed here, and never sent.
+again is harmless. Clear keys are hashed here, and never sent: only the first
+few characters of a long one are, to recognise it by.
 
 Columns: account, name, plan, anchor, renewed_at, status, max.LIMIT, used.LIMIT,
 as_of; and for the row's key: key or key_sha256, key_internal, key_revoked,
-label.NAME, key_max.LIMIT, key_used.LIMIT. An account has a row for each key.`
+key_expires_at, key_routes, key_prefix, key_id, label.NAME, key_max.LIMIT,
+key_used.LIMIT. An account has a row for each key.`
 	flags := cmd.Flags()
 	flags.BoolVar(&dryRun, "dry-run", false, "check the file and count the changes, and make none")
 	flags.StringArrayVar(&options.Ignore, "ignore-column", nil, "skip the column of this `NAME` (repeatable)")

@@ -27,15 +27,15 @@ func (a *app) proxyList() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		rows := table{{"PROXY", "NAME", "STATUS", "LAST SEEN", "LEASES"}}
+		rows := table{{"PROXY", "NAME", "STATUS", "LAST SEEN", "LEASES", "NOTE"}}
 		leases := table{{"PROXY", "ACCOUNT", "LIMIT", "KEY", "HELD"}}
 		for _, proxy := range list.Proxies {
-			rows.add(proxy.Id, proxy.Name, proxyStatus(proxy), timeCell(proxy.LastSeenAt), numberCell(proxy.LeaseCount))
+			rows.add(proxy.Id, proxy.Name, proxyStatus(proxy), timeCell(proxy.LastSeenAt), numberCell(proxy.LeaseCount), proxyNote(proxy))
 			for _, lease := range proxy.Leases {
 				leases.add(proxy.Id, lease.Account, lease.Limit, lease.KeyId, lease.Held)
 			}
 		}
-		if len(leases) > 1 {
+		if rows = rows.withoutUnused("NOTE"); len(leases) > 1 {
 			rows = append(append(rows, nil), leases...)
 		}
 		return a.print(list, rows)
@@ -50,6 +50,16 @@ func proxyStatus(proxy *adminv1.Proxy) string {
 		return "draining"
 	}
 	return "connected"
+}
+
+func proxyNote(proxy *adminv1.Proxy) string {
+	switch {
+	case !proxy.TooOld:
+		return ""
+	case proxy.PolicyVersion == 0:
+		return "too old for the policy in force, and has no policy: upgrade its filter"
+	}
+	return fmt.Sprintf("too old for the policy in force, and runs the last that it can (version %d): upgrade its filter", proxy.PolicyVersion)
 }
 
 func (a *app) proxyRelease() *cobra.Command {
