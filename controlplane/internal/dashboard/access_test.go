@@ -18,7 +18,7 @@ import (
 
 var (
 	adminPages = []string{"/near", "/plans", "/proxies", "/account?id=acme", "/account/statements.csv?id=acme", "/account/change?id=acme&kind=plan&plan=scale"}
-	adminForms = []string{"plan", "set", "unset", "cancel", "key", "revoke", "link"}
+	adminForms = []string{"plan", "set", "unset", "cancel", "key", "restrict", "rotate", "revoke", "link"}
 )
 
 func link(t *testing.T, p *planetest.Plane, account string) string {
@@ -43,7 +43,7 @@ func TestOnlyAnAdminsOwnFormsChangeAnything(t *testing.T) {
 
 	for _, name := range adminForms {
 		target := "/account/" + name + "?id=acme"
-		form := url.Values{"plan": {"scale"}, "limit": {"units"}, "max": {"5"}, "key": {key.Key.Id}, "lifetime": {"1h"}}
+		form := url.Values{"plan": {"scale"}, "limit": {"units"}, "max": {"5"}, "key": {key.Key.Id}, "lifetime": {"1h"}, "grace": {"0s"}, "expires": {"2028-01-01"}}
 		nobody.post(target, form).is(http.StatusForbidden)
 		customer.post(target, form).is(http.StatusForbidden)
 		admin.post(target, form, "Sec-Fetch-Site", "same-site").is(http.StatusForbidden)

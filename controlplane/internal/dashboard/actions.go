@@ -3,11 +3,7 @@ package dashboard
 import (
 	"net/http"
 	"net/url"
-	"strings"
 	"time"
-
-	"github.com/allotproxy/allot/controlplane/internal/ledger"
-	"github.com/allotproxy/allot/shared/render"
 )
 
 // actor names the dashboard's changes in the audit log. All admins share one token, so it can say no more.
@@ -30,6 +26,7 @@ var notices = map[string]string{
 	"repriced":    "The change is made, and the open periods are priced on the new terms.",
 	"scheduled":   "The change is scheduled.",
 	"cancel":      "The scheduled change is removed.",
+	"restrict":    "The key's expiry and routes are saved.",
 	"revoke":      "The key is revoked.",
 }
 
@@ -56,27 +53,6 @@ func (d *Dashboard) showRefusal(v *visit, err error) error {
 		return d.accountPage(v, refusal.status, outcome{Error: refusal.message})
 	}
 	return err
-}
-
-func (d *Dashboard) createKey(v *visit, account string) (outcome, error) {
-	edit := ledger.KeyEdit{Internal: new(v.PostFormValue("internal") != "")}
-	if name := strings.TrimSpace(v.PostFormValue("name")); name != "" {
-		edit.SetLabels = map[string]string{"name": name}
-	}
-	_, secret, err := d.Ledger.CreateKey(v.Context(), actor, account, edit)
-	return outcome{Secret: secret, SecretName: "The new key", SecretNote: "Copy it now: it is not shown again."}, err
-}
-
-func (d *Dashboard) revokeKey(v *visit, account string) (outcome, error) {
-	id, _ := render.ParseKeyID(v.PostFormValue("key"))
-	key, err := d.Ledger.Key(v.Context(), id)
-	if _, unknown := problemOf(err); unknown || (err == nil && key.Account != account) {
-		return outcome{}, problem{http.StatusNotFound, "this account has no such key"}
-	}
-	if err == nil {
-		_, err = d.Ledger.RevokeKey(v.Context(), actor, id)
-	}
-	return outcome{done: "revoke"}, err
 }
 
 func (d *Dashboard) createLink(v *visit, account string) (outcome, error) {

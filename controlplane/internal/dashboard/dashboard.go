@@ -103,6 +103,8 @@ func (d *Dashboard) Mount(mux *http.ServeMux) {
 		"POST /account/unset":         d.action(d.submit(unsetOverride)),
 		"POST /account/cancel":        d.action(d.cancelChange),
 		"POST /account/key":           d.action(d.createKey),
+		"POST /account/restrict":      d.action(d.restrictKey),
+		"POST /account/rotate":        d.action(d.rotateKey),
 		"POST /account/revoke":        d.action(d.revokeKey),
 		"POST /account/link":          d.action(d.createLink),
 	} {

@@ -21,6 +21,7 @@ var formats = template.FuncMap{
 	"keyID":   render.KeyID,
 	"date":    func(us int64) string { return utc(us).Format("2 Jan 2006") },
 	"moment":  func(us int64) string { return momentText(utc(us)) },
+	"instant": func(us int64) string { return utc(us).Format(time.RFC3339Nano) },
 	"maximum": maximum,
 	"price":   priceText,
 	"period":  periodText,

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	"github.com/allotproxy/allot/shared/render"
 )
@@ -57,19 +58,19 @@ func (d *Dashboard) identify(v *visit) error {
 	return err
 }
 
-// identifyCustomer ends a session as soon as its key is revoked.
+// identifyCustomer ends a session as soon as the secret that began it stops working.
 func (d *Dashboard) identifyCustomer(v *visit, token string) error {
 	subject, _ := d.verify(forSession, token)
 	id, ok := render.ParseKeyID(subject)
 	if !ok {
 		return nil
 	}
-	key, err := d.Ledger.Key(v.Context(), id)
+	caller, err := d.Ledger.IdentifyByID(v.Context(), id)
 	if _, gone := problemOf(err); gone {
 		return nil
 	}
-	if err == nil && key.RevokedUS == 0 {
-		v.account, v.keyID = key.Account, id
+	if err == nil {
+		v.account, v.keyID = caller.Account.Id, caller.Key.Id
 	}
 	return err
 }
@@ -90,17 +91,18 @@ func (d *Dashboard) home(v *visit) error {
 
 func (d *Dashboard) login(v *visit) error {
 	secret, next := strings.TrimSpace(v.PostFormValue("secret")), v.PostFormValue("next")
-	if hash := sha256.Sum256([]byte(secret)); hmac.Equal(hash[:], d.AdminTokenHash) {
+	hash := sha256.Sum256([]byte(secret))
+	if hmac.Equal(hash[:], d.AdminTokenHash) {
 		return d.loginAdmin(v, next)
 	}
-	caller, err := d.Ledger.Identify(v.Context(), secret)
+	_, err := d.Ledger.Identify(v.Context(), secret)
 	if _, unknown := problemOf(err); unknown {
 		d.Refused()
 		return v.render(http.StatusForbidden, "login", "Log in", loginView{next, "That is neither a working API key nor the admin token."})
 	} else if err != nil {
 		return err
 	}
-	token, err := d.issue(forSession, render.KeyID(caller.Key.Id), d.Now().Add(sessionLifetime))
+	token, err := d.issue(forSession, render.KeyID(ledger.KeyID(hash[:])), d.Now().Add(sessionLifetime))
 	if err != nil {
 		return err
 	}
