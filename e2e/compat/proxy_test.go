@@ -7,6 +7,7 @@ import (
 	"net/http/httputil"
 	"net/netip"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -26,6 +27,7 @@ func TestProxy(t *testing.T) {
 	t.Parallel()
 	s := startSystem(t)
 	t.Run("ReleasedFilter", s.meter)
+	t.Run("NewerPolicy", s.newerPolicy)
 	if t.Run("ReplaceModule", s.replaceModule) {
 		t.Run("TodaysFilter", s.meter)
 	}
@@ -141,6 +143,27 @@ func (s *system) meter(t *testing.T) {
 	s.serve(t, metered, 130)
 	s.wantBilled(t, metered, 130)
 	want(t, "the amount owed", s.allot(t, "statements", metered.ID).Get("drafts.0.totals.0.amount").Str, "7.50")
+}
+
+// The released filter cannot run a policy that counts by value. It keeps its last one, and stays exact under it.
+func (s *system) newerPolicy(t *testing.T) {
+	source, err := os.ReadFile("testdata/proxy.yaml")
+	harness.Must(t, err)
+	awaitTooOld := func(want bool) {
+		harness.Eventually(t, func() error {
+			return harness.Equal("whether the proxy is too old", gjson.Get(s.plane.Allot(t, "proxy", "list", "--json"), "proxies.0.tooOld").Bool(), want)
+		})
+	}
+	newer := strings.NewReplacer("limits:\n", "limits:\n  users: {quota: day, max: 1, by: query.user}\n", "{calls: 1}", "{calls: 1, users: 1}")
+	s.plane.WritePolicy(t, newer.Replace(string(source)))
+	awaitTooOld(true)
+	account := s.plane.NewAccount(t, "small")
+	s.wantAdmitted(t, account, 200)
+	s.plane.AwaitUsed(t, account.ID, "calls", "200")
+
+	s.plane.WritePolicy(t, string(source))
+	awaitTooOld(false)
+	s.plane.AwaitPush(t)
 }
 
 // The released module leaves two kinds of usage in shared data: a batch that the ledger has

@@ -19,7 +19,7 @@ func TestEndings(t *testing.T) {
 		name string
 		host harness.Host
 		old  bool
-	}{{"envoy", harness.Envoy, false}, {"istio on the oldest envoy", harness.Istio, true}} {
+	}{{"envoy", harness.Envoy, false}, {"istio on the oldest envoy", harness.Istio, true}, {"wazero", harness.Wazero, false}} {
 		t.Run(setup.name, func(t *testing.T) {
 			t.Parallel()
 			r := startRig(t, setup.host, setup.old)

@@ -22,6 +22,8 @@ func TestFleet(t *testing.T) {
 	f := startFleet(t)
 	t.Run("ExactCapEven", f.exactCapEven)
 	t.Run("ExactCapSkewed", f.exactCapSkewed)
+	t.Run("ExactGlobalCap", f.exactGlobalCap)
+	t.Run("UsersInsideATeam", f.usersInsideATeam)
 	t.Run("OneASecond", f.oneASecond)
 	t.Run("PushAcrossReplicas", f.pushAcrossReplicas)
 	t.Run("Drain", f.drain)

@@ -20,7 +20,7 @@ func (s *service) GetPolicy(ctx context.Context, _ *adminv1.GetPolicyRequest) (*
 	response := &adminv1.GetPolicyResponse{Version: policy.Version, Faults: each(s.PolicyFaults(), validText)}
 	for _, limit := range policy.Limits {
 		response.Limits = append(response.Limits, &adminv1.Limit{
-			Name: limit.Name, Kind: kindText(limit.Kind), Period: periodText(limit), Shadow: limit.Shadow,
+			Name: limit.Name, Kind: kindText(limit.Kind), Period: periodText(limit), Shadow: limit.Shadow, By: limit.By,
 		})
 	}
 	for _, plan := range policy.Plans {

@@ -19,6 +19,24 @@ func (s *service) GetUsage(ctx context.Context, request *adminv1.GetUsageRequest
 	}, nil
 }
 
+func (s *service) GetGlobalUsage(ctx context.Context, _ *adminv1.GetGlobalUsageRequest) (*adminv1.GetGlobalUsageResponse, error) {
+	meters, err := s.Ledger.GlobalUsage(ctx)
+	return &adminv1.GetGlobalUsageResponse{Limits: each(meters, counter)}, err
+}
+
+func (s *service) ListValues(ctx context.Context, request *adminv1.ListValuesRequest) (*adminv1.ListValuesResponse, error) {
+	values, err := s.Ledger.Values(ctx, request.Account, request.Limit, int(request.Size))
+	if err != nil {
+		return nil, err
+	}
+	return &adminv1.ListValuesResponse{
+		Count: values.Count, MaxValues: int64(values.Limit.MaxValues),
+		Values: each(values.Busiest, func(meter ledger.Meter) *adminv1.ValueCounter {
+			return &adminv1.ValueCounter{Value: meter.Value, Counter: counter(meter)}
+		}),
+	}, nil
+}
+
 func counter(meter ledger.Meter) *adminv1.Counter {
 	c := &adminv1.Counter{
 		Name:           meter.Limit.Name,

@@ -114,7 +114,7 @@ func TestIDs(t *testing.T) {
 
 func TestInfo(t *testing.T) {
 	for source, want := range map[string]Info{
-		"query.n":                {},
+		"body.n":                 {},
 		"body.n * request.bytes": {ReadsUpload: true},
 		"response.body.n":        {ReadsResponse: true},
 		"response.headers['X-A'] + response.headers['x-a']": {ReadsResponse: true, ResponseHeaders: []string{"x-a"}},

@@ -23,7 +23,14 @@ func (f pairsFlag) Type() string   { return "NAME=VALUE" }
 
 func (f pairsFlag) Set(text string) error {
 	name, value, ok := strings.Cut(text, "=")
-	if name = strings.TrimSpace(name); !ok || name == "" {
+	if !ok {
+		name = ""
+	}
+	return f.add(name, value)
+}
+
+func (f pairsFlag) add(name, value string) error {
+	if name = strings.TrimSpace(name); name == "" {
 		return fmt.Errorf("the form is %s", f.Type())
 	}
 	if _, twice := (*f.pairs)[name]; twice {
@@ -40,18 +47,20 @@ func (f pairsFlag) Set(text string) error {
 type maximumsFlag struct{ pairsFlag }
 
 func (f maximumsFlag) Set(text string) error {
-	limit, spelt, ok := strings.Cut(text, "=")
-	if !ok {
+	// In LIMIT[VALUE], the value may have an equals sign too.
+	at := strings.LastIndex(text, "=")
+	if at < 0 {
 		return errors.New("the form is LIMIT=MAX")
 	}
+	limit, spelt := text[:at], text[at+1:]
 	maximum, err := policy.ParseMax(spelt)
 	switch {
 	case err != nil:
 		return err
 	case maximum == terms.Unlimited:
-		return f.pairsFlag.Set(limit + "=unlimited")
+		return f.add(limit, "unlimited")
 	}
-	return f.pairsFlag.Set(limit + "=" + maximum.String())
+	return f.add(limit, maximum.String())
 }
 
 // timeFlag takes the usual spellings of a time, and refuses ambiguous ones.

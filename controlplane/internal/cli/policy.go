@@ -22,6 +22,9 @@ func (a *app) policyCommand() *cobra.Command {
 			if limit.Shadow {
 				row[1] += " (shadow)"
 			}
+			if limit.By != "" {
+				row[1] += " by " + limit.By
+			}
 			for _, plan := range inForce.Plans {
 				row = append(row, termsCell(plan.Terms[i]))
 			}
@@ -36,7 +39,11 @@ func (a *app) policyCommand() *cobra.Command {
 
 func termsCell(terms *adminv1.Terms) string {
 	parts := []string{terms.Max}
-	if terms.Per != "account" {
+	switch terms.Per {
+	case "account":
+	case "global":
+		parts[0] += " for the whole API"
+	default:
 		parts[0] += " per " + terms.Per
 	}
 	if terms.Burst != "" && terms.Burst != terms.Max {

@@ -53,6 +53,8 @@ func (a *app) newRoot() *cobra.Command {
 		a.accountCommand(),
 		a.keyCommand(),
 		a.usageCommand(),
+		a.valuesCommand(),
+		a.globalCommand(),
 		a.historyCommand(),
 		a.holdCommand(),
 		a.grantCommand(),

@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -20,6 +22,37 @@ func (a *app) usageCommand() *cobra.Command {
 		}
 		return writeLines(a.Stdout, "\nOwed for the open periods: "+moneyCell(usage.Owed))
 	})
+}
+
+func (a *app) globalCommand() *cobra.Command {
+	return a.remote("global", "Show the counters of the whole API", func(ctx context.Context, admin client, _ []string) error {
+		usage, err := admin.GetGlobalUsage(ctx, &adminv1.GetGlobalUsageRequest{})
+		if err != nil {
+			return err
+		}
+		return a.print(usage, usageTable(usage.Limits))
+	})
+}
+
+func (a *app) valuesCommand() *cobra.Command {
+	var size int32
+	cmd := a.remote("values ACCOUNT LIMIT", `Show an account's busiest values under a limit with "by"`, func(ctx context.Context, admin client, args []string) error {
+		list, err := admin.ListValues(ctx, &adminv1.ListValuesRequest{Account: args[0], Limit: args[1], Size: size})
+		if err != nil {
+			return err
+		}
+		rows := table{{"VALUE", "USED", "MAX", "REMAINING", "RESETS"}}
+		for _, each := range list.Values {
+			c := each.Counter
+			rows.add(cmp.Or(each.Value, "(none)"), c.Used, c.Max, c.Remaining, timeCell(c.ResetsAt))
+		}
+		if err := a.print(list, rows); err != nil || a.json {
+			return err
+		}
+		return writeLines(a.Stdout, fmt.Sprintf("\nThe account has %s, and can have %d.", counted(int(list.Count), "value"), list.MaxValues))
+	})
+	cmd.Flags().Int32Var(&size, "top", 20, "how many to show, up to 1000")
+	return cmd
 }
 
 func usageTable(counters []*adminv1.Counter) table {

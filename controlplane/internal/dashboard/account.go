@@ -7,8 +7,8 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/billing"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
+	"github.com/allotproxy/allot/internal/admission"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
-	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
 const (
@@ -46,6 +46,7 @@ type accountView struct {
 	outcome
 	Overrides   ledger.Overrides
 	Overridable []string
+	Values      []valuesView
 	Keys        []ledger.Key
 	MoreKeys    string
 	Statements  []*adminv1.Statement
@@ -63,9 +64,12 @@ func (d *Dashboard) accountPage(v *visit, status int, last outcome) error {
 	last.Notice = notices[v.query("done")]
 	view := accountView{outcome: last, Overrides: usage.Policy.Overrides(usage.Account.Overrides)}
 	for _, limit := range usage.Policy.Limits {
-		if limit.GetBase().GetPer() != edgev1.Per_PER_IP {
+		if admission.IsTallied(limit) || limit.By != "" {
 			view.Overridable = append(view.Overridable, limit.Name)
 		}
+	}
+	if view.Values, err = d.valueViews(v, usage); err != nil {
+		return err
 	}
 	if view.Keys, err = d.Ledger.Keys(v.Context(), id); err != nil {
 		return err

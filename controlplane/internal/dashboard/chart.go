@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/render"
@@ -66,7 +67,7 @@ type (
 // history draws the quota and range that the visitor chose. It is nil if the policy has no quota.
 func (d *Dashboard) history(v *visit, path string, usage ledger.Usage, keys []ledger.Key, f figures) (*historyView, error) {
 	quotas := slices.DeleteFunc(slices.Clone(usage.Policy.Limits), func(limit *edgev1.Limit) bool {
-		return limit.Kind != edgev1.Kind_KIND_QUOTA || limit.GetBase().GetPer() == edgev1.Per_PER_IP
+		return limit.Kind != edgev1.Kind_KIND_QUOTA || !admission.IsTallied(limit)
 	})
 	if len(quotas) == 0 {
 		return nil, nil

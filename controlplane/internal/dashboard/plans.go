@@ -44,6 +44,10 @@ func comparePlans(policy *ledger.Policy, plans []*edgev1.Plan, current string) (
 		view.Plans = append(view.Plans, tab{Name: plan.Name, Current: plan.Name == current})
 	}
 	for i, limit := range policy.Limits {
+		// What protects the whole API is no part of a plan, so a customer is not shown it.
+		if current != "" && limit.Base.Per == edgev1.Per_PER_GLOBAL {
+			continue
+		}
 		row := planRow{Name: limitName(limit), Every: everyText(limit)}
 		for _, plan := range plans {
 			cell := describeTerms(limit, plan.Terms[i])
@@ -71,6 +75,8 @@ func describeTerms(limit *edgev1.Limit, given *edgev1.Terms) (cell planCell) {
 	}
 	note(given.Per == edgev1.Per_PER_KEY, "for each key")
 	note(given.Per == edgev1.Per_PER_IP, "for each IP address")
+	note(given.Per == edgev1.Per_PER_GLOBAL, "for the whole API")
+	note(limit.By != "", "for each value of "+limit.By)
 	note(given.Burst > 0 && given.Burst != given.Max, "in bursts of "+exact(amount.Amount(given.Burst)))
 	note(limit.Kind == edgev1.Kind_KIND_QUOTA && !given.Soft, "hard cap")
 	note(given.Soft, "soft cap")

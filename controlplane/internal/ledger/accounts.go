@@ -92,8 +92,8 @@ func (p *Policy) editAccount(account *Account, edit AccountEdit) (err error) {
 	if edit.Suspended != nil {
 		account.Suspended = *edit.Suspended
 	}
-	if account.Overrides, err = p.editOverrides(account.Overrides, edit.Set, edit.Unset); edit.ClearOverrides && err == nil {
-		account.Overrides, err = p.editOverrides(nil, edit.Set, nil)
+	if account.Overrides, err = p.editOverrides(account.Overrides, edit.Set, edit.Unset, false); edit.ClearOverrides && err == nil {
+		account.Overrides, err = p.editOverrides(nil, edit.Set, nil, false)
 	}
 	return err
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -157,6 +158,8 @@ func (t *txn) adjustable(policy *Policy, account *edgev1.Account, a Adjustment) 
 	limit, err = policy.limitOfKind(a.Limit, edgev1.Kind_KIND_QUOTA)
 	switch {
 	case err != nil:
+	case !admission.IsTallied(limit):
+		err = refuse(Invalid, "%q counts %s, so the account has no allowance of it to adjust", a.Limit, countedFor(limit))
 	case a.Key != 0:
 		key, err = t.keyOf(account.Id, a.Key)
 	case !policy.capsAccount(limit, account):

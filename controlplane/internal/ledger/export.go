@@ -2,13 +2,11 @@ package ledger
 
 import (
 	"context"
-	"maps"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/amount"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 // Export reads a page of accounts as Import takes them, in order of id. `after`
@@ -47,7 +45,7 @@ func (l *Ledger) Export(ctx context.Context, after string, size int) (records []
 // quotaCounters names an account's or key's current counter of each quota.
 func (t *txn) quotaCounters(account Account, key uint64) (counters []*counter) {
 	for _, limit := range t.policy.Limits {
-		if limit.Kind == edgev1.Kind_KIND_QUOTA && !perIP(limit) {
+		if limit.Kind == edgev1.Kind_KIND_QUOTA && admission.IsTallied(limit) {
 			c, _ := t.currentCounter(limit, account, owner.ID(key))
 			counters = append(counters, c)
 		}
@@ -60,7 +58,7 @@ func (t *txn) export(account Account, keys []Key) Record {
 		ID: account.Id, RenewedUS: account.RenewedUs, AsOfUS: t.nowUS, Used: Figures{},
 		AccountEdit: AccountEdit{
 			Name: &account.Name, Plan: account.Plan, AnchorUS: &account.AnchorUs, Suspended: &account.Suspended,
-			Set: t.policy.overridesInForce(account.Overrides),
+			Set: t.policy.overridesInForce(account.Overrides, false),
 		},
 	}
 	for _, c := range t.quotaCounters(account, 0) {
@@ -84,7 +82,7 @@ func (t *txn) export(account Account, keys []Key) Record {
 func (p *Policy) exportKey(key Key, used Figures) KeyRecord {
 	record := KeyRecord{
 		Hash: key.Hash, Revoked: key.RevokedUS != 0, Used: used,
-		KeyEdit: KeyEdit{Internal: &key.Internal, SetLabels: key.LabelMap(), Set: p.overridesInForce(key.Overrides), Routes: p.exportedRoutes(key)},
+		KeyEdit: KeyEdit{Internal: &key.Internal, SetLabels: key.LabelMap(), Set: p.overridesInForce(key.Overrides, true), Routes: p.exportedRoutes(key)},
 	}
 	if key.rotated() {
 		record.ID = key.Id
@@ -93,14 +91,4 @@ func (p *Policy) exportKey(key Key, used Figures) KeyRecord {
 		record.ExpiresUS = &key.ExpiresUs
 	}
 	return record
-}
-
-// overridesInForce leaves out those that a later policy has made void, which an import would refuse.
-func (p *Policy) overridesInForce(overrides []*edgev1.Override) Overrides {
-	named := p.Overrides(overrides)
-	maps.DeleteFunc(named, func(name string, _ amount.Amount) bool {
-		limit := p.Limit(terms.ID(name))
-		return limit == nil || perIP(limit)
-	})
-	return named
 }

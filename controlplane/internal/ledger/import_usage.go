@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
+	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -201,7 +202,7 @@ func (r *Record) bringsUsage(limit string) bool {
 func (in *importer) cappedCounters(a *importedAccount) (meters []Meter) {
 	account := a.account.Account
 	for _, limit := range in.policy.Limits {
-		if isRate(limit.Kind) || perIP(limit) || (a.old.Account == nil && !a.record.bringsUsage(limit.Name)) {
+		if isRate(limit.Kind) || !admission.IsTallied(limit) || (a.old.Account == nil && !a.record.bringsUsage(limit.Name)) {
 			continue
 		}
 		for _, key := range append([]Key{{}}, a.keys...) {

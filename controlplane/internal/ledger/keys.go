@@ -222,7 +222,7 @@ func (p *Policy) editKey(key *Key, edit KeyEdit) (err error) {
 	if edit.Internal != nil {
 		key.Internal = *edit.Internal
 	}
-	if key.Overrides, err = p.editOverrides(key.Overrides, edit.Set, edit.Unset); err != nil {
+	if key.Overrides, err = p.editOverrides(key.Overrides, edit.Set, edit.Unset, true); err != nil {
 		return err
 	}
 	labels := key.LabelMap()

@@ -37,8 +37,9 @@ type waiter struct {
 	done    chan error
 }
 
-func newLanes(count int) []lane {
-	lanes := make([]lane, count)
+// newLanes makes one for each writer, and one for the whole API if writers can run at once.
+func newLanes(writers int) []lane {
+	lanes := make([]lane, writers+min(writers-1, 1))
 	for i := range lanes {
 		lanes[i].turn = make(chan struct{}, 1)
 	}

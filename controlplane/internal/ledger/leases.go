@@ -35,9 +35,10 @@ func (l *lease) precedes(sequence uint64) bool { return !l.exists || l.sequence 
 // the sum of its leases.
 func (t *txn) setHeld(c *counter, l *lease, held amount.Amount, perKey bool) {
 	count := func(change amount.Amount) {
-		c, total := t.counter(l.counted), t.counter(l.counted.total())
+		c := t.counter(l.counted)
 		c.lent = max(c.lent.Plus(change), 0)
 		if l.perKey {
+			total := t.counter(l.counted.total())
 			total.lent, total.lentToKeys = max(total.lent.Plus(change), 0), max(total.lentToKeys.Plus(change), 0)
 		}
 	}
@@ -120,14 +121,17 @@ func (t *txn) takeBack(leases []leaseRow) {
 func (t *txn) recall(counters []*counter) {
 	var due []*counter
 	var ids []store.Args
+	var recalls ownerSet
 	for _, c := range counters {
 		// Replicas' clocks differ a little, and one may be set back a lot.
 		if age := t.nowUS - c.recalledUS; c.recalledUS == 0 || age >= recallIntervalUS || age < -behindUS {
-			c.recalledUS = t.nowUS
-			due, ids = append(due, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS, ownersInChange})
+			if c.recalledUS = t.nowUS; c.kind == untalliedQuota {
+				recalls.at(owner.Owner{Account: c.account, ID: c.owner, IsValue: c.owner != owner.Global})
+			} else {
+				due, ids = append(due, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS, ownersInChange})
+			}
 		}
 	}
-	var recalls ownerSet
 	t.tx.QueryMany(`SELECT DISTINCT key_id, per_key FROM leases
 		WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us + shift_us = $4 AND held > 0
 		ORDER BY per_key, key_id LIMIT $5`, ids, func(i int, row store.Row) {

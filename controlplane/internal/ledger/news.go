@@ -24,12 +24,13 @@ func (l *Ledger) LaterNews(ctx context.Context, request *edgev1.WatchRequest) (n
 	err = l.read(ctx, func(t *txn) error {
 		proxy, _ := fleet.Find(t.tx, t.nowUS, request.Proxy.Id)
 		news.Epoch, news.Drain = t.epoch+"."+strconv.FormatInt(proxy.Releases, 10), proxy.Draining
-		news.NowUs, news.Cursor, news.PolicyVersion = t.nowUS, t.feedHead, t.policy.Version
+		policy := t.policyFor(newestFormat(request.Proxy))
+		news.NowUs, news.Cursor, news.PolicyVersion = t.nowUS, t.feedHead, policy.Version
 		if request.Epoch == news.Epoch {
 			news.Changes, news.Cursor, news.Missed = feed.Since(t.tx, request.Cursor, t.feedHead)
 		}
 		if request.Epoch != news.Epoch || request.PolicyVersion != news.PolicyVersion {
-			news.Policy = t.policy.encoded
+			news.Policy = policy.encoded
 		}
 		return nil
 	})

@@ -17,6 +17,28 @@ const keysFormat = 2
 
 func newestFormat(proxy *edgev1.Proxy) int { return int(max(proxy.GetNewestFormat(), 1)) }
 
+// policyFor gives the latest policy of at most some format. A proxy that is too old for the
+// one in force keeps to that, and is lent under it. If there is none, it gives the one in force.
+func (t *txn) policyFor(format int) *Policy {
+	if int(t.policy.Format) <= format {
+		return t.policy
+	}
+	if cached, ok := t.policy.older.Load(format); ok {
+		policy, _ := cached.(*Policy)
+		return policy
+	}
+	found := t.policy
+	for version := found.Version - 1; version > 0 && found == t.policy && t.tx.Err() == nil; version-- {
+		if past := decodePolicy(t.tx, version); int(past.Format) <= format {
+			found = past
+		}
+	}
+	if t.tx.Err() == nil {
+		t.policy.older.Store(format, found)
+	}
+	return found
+}
+
 // restricted reports whether a key has terms that a proxy from before keysFormat would ignore.
 func restricted(key *edgev1.Key) bool { return key.GetExpiresUs() != 0 || len(key.GetRoutes()) > 0 }
 

@@ -22,7 +22,7 @@ func (s *ownerSet) add(account string, id owner.ID) { s.at(owner.Owner{Account: 
 func (s *ownerSet) inChunks() iter.Seq[[]*edgev1.Holder] {
 	list := make([]*edgev1.Holder, len(s.keys))
 	for i, each := range s.keys {
-		list[i] = &edgev1.Holder{Account: each.Account, Key: uint64(each.ID)}
+		list[i] = &edgev1.Holder{Account: each.Account, Key: uint64(each.ID), IsValue: each.IsValue}
 	}
 	return slices.Chunk(list, ownersInChange)
 }

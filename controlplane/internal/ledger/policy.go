@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/allotproxy/allot/controlplane/internal/policydiff"
 	"github.com/allotproxy/allot/controlplane/internal/spell"
@@ -29,6 +30,8 @@ type Policy struct {
 	cycles      cycleHistory
 	// editions are all versions up to this one. Only the policy in force has them.
 	editions editions
+	// older has, by format, the latest policy that an older proxy can run.
+	older *sync.Map
 }
 
 // Policy returns the policy in force.
@@ -129,7 +132,7 @@ func (l *Ledger) cachedPolicy(tx *store.Tx, version, publishedUS int64) *Policy 
 }
 
 func decodePolicy(tx *store.Tx, version int64) *Policy {
-	p := &Policy{Policy: &edgev1.Policy{}, Version: version, limitIndex: map[uint64]int{}, plans: map[string]*edgev1.Plan{}}
+	p := &Policy{Policy: &edgev1.Policy{}, Version: version, limitIndex: map[uint64]int{}, plans: map[string]*edgev1.Plan{}, older: &sync.Map{}}
 	var cycles string
 	tx.Get("SELECT published_us, compiled, cycles FROM policies WHERE version = $1", store.Args{version}, &p.publishedUS, &p.encoded, &cycles)
 	decode(tx, p.encoded, p)
@@ -232,4 +235,13 @@ func isRate(kind edgev1.Kind) bool {
 	return kind == edgev1.Kind_KIND_BUCKET || kind == edgev1.Kind_KIND_WINDOW || kind == edgev1.Kind_KIND_IN_FLIGHT
 }
 
-func perIP(limit *edgev1.Limit) bool { return limit.GetBase().GetPer() == edgev1.Per_PER_IP }
+// countedFor says in words whose counters a limit has that is not tallied.
+func countedFor(limit *edgev1.Limit) string {
+	switch {
+	case isGlobal(limit):
+		return "for the whole API"
+	case limit.By != "":
+		return "by value"
+	}
+	return "per IP address"
+}

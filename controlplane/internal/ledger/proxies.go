@@ -7,6 +7,7 @@ import (
 
 	"github.com/allotproxy/allot/controlplane/internal/fleet"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
@@ -19,7 +20,7 @@ type Proxy struct {
 	TooOld bool
 }
 
-// Lease is the part of a quota or gauge that a proxy may spend.
+// Lease is the part of a quota or gauge that a proxy may spend. That of the whole API has no account.
 type Lease struct {
 	Account, Limit string
 	Key            uint64
@@ -71,7 +72,13 @@ func (l *Ledger) Leases(ctx context.Context, proxy string) (leases []Lease, err 
 		}
 		t.tx.Query(selectLeases+" WHERE proxy = $2 AND "+openLease+" ORDER BY account, key_id, limit_id", store.Args{t.nowUS, proxy}, func(row store.Row) {
 			found := scanLease(row)
-			leases = append(leases, Lease{found.account, t.policy.Name(found.limit), found.owner.Key(), found.held})
+			lease := Lease{Account: found.account, Limit: t.policy.Name(found.limit), Held: found.held}
+			if found.kind != untalliedQuota {
+				lease.Key = found.owner.Key()
+			} else if found.owner == owner.Global {
+				lease.Account = ""
+			}
+			leases = append(leases, lease)
 		})
 		return nil
 	})

@@ -97,11 +97,13 @@ func rateRequest(account string, limit *edgev1.Limit, key uint64, bound terms.Ca
 func (l *Ledger) exchangeRates(ctx context.Context, batches []*batch) {
 	var requests []rates.Request
 	var answers []*edgev1.Lease
+	var owners []owner.Owner
 	for _, batch := range batches {
 		for i := range batch.reports {
-			if r := &batch.reports[i]; isRate(r.Kind) && !r.limit.GetLocal() {
+			if r := &batch.reports[i]; isRate(r.Kind) && !r.limit.GetLocal() && !r.ignored {
 				r.answer.Unavailable = true
 				requests, answers = append(requests, l.exchangeOf(batch, r)), append(answers, r.answer)
+				owners = append(owners, owner.Owner{Account: batch.Account, ID: batch.owner, IsValue: batch.Value != nil})
 			}
 		}
 	}
@@ -123,9 +125,9 @@ func (l *Ledger) exchangeRates(ctx context.Context, batches []*batch) {
 	l.noteRates(err)
 
 	var recalls ownerSet
-	for i, request := range requests {
+	for i, each := range owners {
 		if recall[i] {
-			recalls.add(request.Account, owner.ID(request.Key))
+			recalls.at(each)
 		}
 	}
 	if len(recalls.keys) == 0 {
@@ -177,7 +179,7 @@ func (l *Ledger) peekRates(ctx context.Context, account string, meters []Meter) 
 	}
 	l.noteRates(l.eachRate(ctx, len(shared), func(ctx context.Context, i int) error {
 		m := shared[i]
-		request := rateRequest(account, m.Limit, m.Key, m.Cap)
+		request := rateRequest(account, m.Limit, uint64(m.owner.Carrier()), m.Cap)
 		request.Now = l.now()
 		result, err := l.rates.Peek(ctx, request)
 		if m.Used, m.Unknown = result.Used, err != nil; result.ResetIn > 0 {

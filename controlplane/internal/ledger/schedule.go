@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
 
@@ -73,7 +74,7 @@ func (t *txn) billingPeriod(account Account) (best QuotaPeriod, found bool) {
 	flag := map[bool]int64{true: 1}
 	for _, limit := range t.policy.Limits {
 		open := t.openPeriod(limit, account)
-		if open == forever || perIP(limit) {
+		if open == forever || !admission.IsTallied(limit) {
 			continue
 		}
 		bound, _ := t.policy.Cap(limit, account.Account, nil)

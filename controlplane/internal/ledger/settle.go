@@ -67,8 +67,14 @@ func (t *txn) nameRows(s *settlement, batch *batch, r *report) {
 	r.period = t.periodOf(batch, r, batch.known)
 	r.current = t.isCurrent(batch, r)
 	named := counterID{batch.Account, r.Limit, r.Kind, r.PeriodStartUs, batch.owner}
+	if !batch.isTallied() {
+		named.kind = untalliedQuota
+	}
 	r.counter = t.counter(named.withStart(r.period.StartUS))
 	r.lease, _ = s.leases.at(leaseID{batch.proxy, named})
+	if !batch.isTallied() {
+		return
+	}
 	t.counter(r.counter.total())
 	if r.counted == owner.Keyless {
 		s.keyless = append(s.keyless, r.counter)
@@ -102,8 +108,8 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 		if lendable {
 			t.lend(s, batch, r)
 		}
-		if current && r.capped && (batch.owner.IsKey() || t.policy.capsAccount(r.limit, batch.account.Account)) {
-			t.measure(c, t.balanceOf(c, r.counted, r.cap))
+		if current && batch.isTallied() {
+			t.measureReport(batch, r)
 		}
 	} else if isRate(r.Kind) {
 		return
@@ -124,6 +130,17 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 	}
 }
 
+// measureReport goes by the policy in force, even if the proxy has an older one.
+func (t *txn) measureReport(batch *batch, r *report) {
+	now := r.capping
+	if batch.policy != t.policy {
+		now = t.policy.capping(batch, r.Report)
+	}
+	if now.capped && (batch.isKey() || t.policy.capsAccount(now.limit, batch.account.Account)) {
+		t.measure(r.counter, t.balanceOf(r.counter, now.counted, now.cap))
+	}
+}
+
 func hard(bound terms.Cap) bool { return !bound.Soft && bound.Max != terms.Unlimited }
 
 // lend grows a lease from what was kept to what the proxy should hold.
@@ -139,12 +156,15 @@ func (t *txn) lend(s *settlement, batch *batch, r *report) {
 // onKey is true for a key's counter of a per-key limit, and false for a key's
 // second cap, whose requests draw on a lease of the account's as well.
 func (t *txn) onKey(batch *batch, r *report) bool {
-	return batch.owner.IsKey() && t.policy.perKey(r.limit, batch.account.Account)
+	return batch.isKey() && batch.policy.perKey(r.limit, batch.account.Account)
 }
 
 // lentAgainst is all that proxies hold and could spend on a counter. Just after
 // a move to a per-key plan, any key could still spend the account's own leases.
 func (t *txn) lentAgainst(batch *batch, r *report) amount.Amount {
+	if !batch.isTallied() {
+		return r.counter.lent
+	}
 	total := t.counter(r.counter.total())
 	switch {
 	case r.counted == owner.Keyless:
@@ -163,8 +183,11 @@ func (t *txn) post(batch *batch, r *report) (sum amount.Amount) {
 		}
 		return c
 	}
+	if dated(r.counter, r.period); !batch.isTallied() {
+		r.counter.add(Totals{Used: amount.Amount(r.Spent)})
+		return amount.Amount(r.Spent)
+	}
 	dated(t.counter(r.counter.total()), r.period)
-	dated(r.counter, r.period)
 	for i, tally := range r.Tallies {
 		totals, by, at := totalsOf(r.Kind, tally), batch.ownerOf(tally.Key), &r.placements[i]
 		total := dated(t.counter(r.counter.withStart(at.period.StartUS).total()), at.period)

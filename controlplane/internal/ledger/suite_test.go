@@ -66,6 +66,15 @@ var behaviours = []func(*world){
 	aProxyIsTooOldUntilItsFilterIsReplaced,
 	lastUseIsWrittenByUpkeep,
 
+	proxiesShareAGlobalCap,
+	eachValueHasItsOwnCap,
+	oneValueCanBeOverridden,
+	valuesAreBoundedInEachAccount,
+	valuesAreForgottenOnceThatRenewsNothing,
+	aRateLimitsValuesKeepTheirPlacesWhileUsed,
+	aForgedValueIsIgnored,
+	anOldProxyIsLentUnderItsLastPolicy,
+
 	historyIsGroupedByDimensions,
 	inventedValuesAreBoundedEachDay,
 	racingProxiesShareTheBound,

@@ -13,7 +13,6 @@ import (
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/period"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 // The most that one Sync may carry.
@@ -40,6 +39,9 @@ func (l *Ledger) Sync(ctx context.Context, request *edgev1.SyncRequest) (*edgev1
 	if err != nil {
 		return nil, err
 	}
+	for _, caller := range callers {
+		caller.Account = forProxies(caller.Account)
+	}
 	l.uses.noteSync(request, callers, l.nowUS())
 	batches, receipts := l.readBatches(request)
 	if err := l.settle(ctx, batches); err != nil {
@@ -54,8 +56,11 @@ type batch struct {
 	owner         owner.ID
 	proxy         string
 	policyVersion int64
-	receipt       *edgev1.Receipt
-	reports       []report
+	// format is the newest that the proxy can run, and policy the latest of such a format.
+	format  int
+	policy  *Policy
+	receipt *edgev1.Receipt
+	reports []report
 	// account.Account and key are nil if they do not exist.
 	account Account
 	key     *edgev1.Key
@@ -69,13 +74,9 @@ type batch struct {
 type report struct {
 	*edgev1.Report
 	answer *edgev1.Lease
-	// limit is nil if the policy has no such limit of that kind, and capped is
-	// false if the caller's terms put no cap on this counter.
-	limit  *edgev1.Limit
-	cap    terms.Cap
-	capped bool
-	// counted is whose cap that is: the batch's owner, or owner.Keyless.
-	counted owner.ID
+	capping
+	// ignored is true for a value's or a global counter that the ledger does not keep.
+	ignored bool
 
 	// current is true if the period is near enough to now to lend from.
 	current bool
@@ -89,10 +90,18 @@ type report struct {
 }
 
 // needsLeaseRow is true for a report that goes through a lease row.
-func (r *report) needsLeaseRow() bool { return !isRate(r.Kind) || len(r.Tallies) > 0 }
+func (r *report) needsLeaseRow() bool { return !r.ignored && (!isRate(r.Kind) || len(r.Tallies) > 0) }
 
-func (b *batch) needsLeaseRows() bool {
-	return slices.ContainsFunc(b.reports, func(r report) bool { return r.needsLeaseRow() })
+func (b *batch) isGlobal() bool { return b.Account == owner.GlobalAccount }
+
+// isTallied is true for an account's or a key's batch.
+func (b *batch) isTallied() bool { return b.Value == nil && !b.isGlobal() }
+
+func (b *batch) isKey() bool { return b.isTallied() && b.owner.IsKey() }
+
+// needsLock is false for a batch that the ledger only has to check.
+func (b *batch) needsLock() bool {
+	return b.Value != nil || slices.ContainsFunc(b.reports, func(r report) bool { return r.needsLeaseRow() })
 }
 
 // ownerOf gives whose counter a tally or a hold adds to besides the account's, from the key that it names.
@@ -113,15 +122,20 @@ func (b *batch) hasGauge() bool {
 
 func (l *Ledger) readBatches(request *edgev1.SyncRequest) (batches []*batch, receipts []*edgev1.Receipt) {
 	for _, sent := range request.Batches {
-		next := &batch{Batch: sent, owner: owner.ID(sent.Key).Carrier(), proxy: request.Proxy.Id, policyVersion: request.PolicyVersion, receipt: &edgev1.Receipt{}}
+		next := &batch{
+			Batch: sent, owner: owner.ID(sent.Key).Carrier(), receipt: &edgev1.Receipt{},
+			proxy: request.Proxy.Id, policyVersion: request.PolicyVersion, format: newestFormat(request.Proxy),
+		}
 		for _, given := range sent.Reports {
-			clamp(given)
+			if clamp(given); !next.isTallied() {
+				given.Tallies, given.Holds = nil, nil
+			}
 			answer := &edgev1.Lease{}
 			next.receipt.Leases = append(next.receipt.Leases, answer)
 			next.reports = append(next.reports, report{Report: given, answer: answer})
 		}
 		receipts = append(receipts, next.receipt)
-		if err := checkAccountID(sent.Account); err != nil {
+		if err := checkAccountID(sent.Account); err != nil && (!next.isGlobal() || next.owner != owner.Global) {
 			l.logger.Warn("dropped a batch that names no possible account", "proxy", next.proxy, "error", err)
 			next.receipt.Stale = true
 			continue
@@ -154,7 +168,7 @@ func (l *Ledger) settle(ctx context.Context, batches []*batch) error {
 	switch {
 	case len(batches) == 0:
 		return nil
-	case !slices.ContainsFunc(batches, (*batch).needsLeaseRows):
+	case !slices.ContainsFunc(batches, (*batch).needsLock):
 		if err := l.read(ctx, func(t *txn) error { t.checkBatches(batches); return nil }); !store.IsDataError(err) {
 			return err
 		}
@@ -166,7 +180,7 @@ func (l *Ledger) settle(ctx context.Context, batches []*batch) error {
 	}
 	shares := make([][]*batch, len(l.lanes))
 	for _, batch := range batches {
-		i := l.db.WriterOf(batch.Account)
+		i := l.laneOf(batch)
 		shares[i] = append(shares[i], batch)
 	}
 	var running errgroup.Group
@@ -180,6 +194,14 @@ func (l *Ledger) settle(ctx context.Context, batches []*batch) error {
 		}
 	}
 	return running.Wait()
+}
+
+// laneOf keeps the whole API apart, so that no account's transaction waits for the one lock that every replica wants.
+func (l *Ledger) laneOf(b *batch) int {
+	if b.isGlobal() {
+		return len(l.lanes) - 1
+	}
+	return l.db.WriterOf(b.Account)
 }
 
 func (l *Ledger) settleIn(ctx context.Context, lane *lane, batches []*batch) error {
@@ -219,52 +241,14 @@ func (l *Ledger) commit(ctx context.Context, batches []*batch) error {
 	slices.SortStableFunc(batches, func(a, b *batch) int { return strings.Compare(a.Account, b.Account) })
 	var locked []string
 	for _, batch := range batches {
-		if batch.needsLeaseRows() {
+		if batch.needsLock() {
 			locked = append(locked, batch.Account)
 		}
 	}
 	return l.write(ctx, locked, func(t *txn) error {
 		t.checkBatches(batches)
+		t.listValues(batches)
 		t.settle(&settlement{batches: batches, proxies: l.fleet.Live()})
 		return nil
 	})
-}
-
-// checkBatches finds each batch's caller and each report's cap, as they are now.
-func (t *txn) checkBatches(batches []*batch) {
-	accountIDs := make([]string, len(batches))
-	var keyIDs []uint64
-	for i, batch := range batches {
-		accountIDs[i] = batch.Account
-		if batch.owner.IsKey() {
-			keyIDs = append(keyIDs, batch.owner.Key())
-		}
-	}
-	accounts, keys := t.accounts(slices.Compact(accountIDs)), t.keys(keyIDs)
-	for _, batch := range batches {
-		key := keys[batch.owner.Key()]
-		if key.Account == batch.Account {
-			batch.key = key.Key
-		}
-		batch.account = accounts[batch.Account]
-		latest := versions{batch.account.GetVersion(), t.policy.Version}
-		if latest.account != batch.AccountVersion {
-			batch.receipt.Account = batch.account.Account
-		}
-		batch.known = versions{cmp.Or(max(batch.AccountVersion, 0), latest.account), cmp.Or(max(batch.policyVersion, 0), latest.policy)}.atMost(latest)
-		known := batch.account.Account != nil && (batch.owner == owner.Account || batch.key != nil)
-		batch.receipt.Stale = !known || batch.receipt.Account != nil || batch.policyVersion != t.policy.Version
-		batch.lendable = !batch.receipt.Stale && !batch.account.Suspended && key.RevokedUS == 0
-		for i := range batch.reports {
-			r := &batch.reports[i]
-			r.answer.Reset() // A transaction that failed may have begun to answer.
-			if limit := t.policy.Limit(r.Limit); limit.GetKind() == r.Kind {
-				r.limit = limit
-			}
-			if known && r.limit != nil {
-				r.cap, r.capped = t.policy.Cap(r.limit, batch.account.Account, batch.key)
-				r.counted = t.policy.countedOwner(r.limit, batch.account.Account, batch.owner)
-			}
-		}
-	}
 }

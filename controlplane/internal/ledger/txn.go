@@ -85,6 +85,9 @@ type counterID struct {
 	owner   owner.ID
 }
 
+// untalliedQuota is the kind under which a value's or the whole API's quota is stored, so that billing never meets it.
+const untalliedQuota edgev1.Kind = 100
+
 // of gives another owner's counter of the same limit and period.
 func (id counterID) of(other owner.ID) counterID {
 	id.owner = other.Carrier()
@@ -200,7 +203,10 @@ func (c *counter) changed() bool {
 	return c.kept || c.counterState != counterState{endUS: c.endUS}
 }
 
-func (t *txn) publish(change *edgev1.Change) { t.changes = append(t.changes, change) }
+func (t *txn) publish(change *edgev1.Change) {
+	change.Account = forProxies(change.Account)
+	t.changes = append(t.changes, change)
+}
 
 // save writes all that changed.
 func (t *txn) save() {

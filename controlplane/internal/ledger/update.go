@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -103,10 +104,13 @@ func (t *txn) updateWithEffect(result *UpdateResult, actor, id string, edit Acco
 
 func (t *txn) keptOverrides(account Account, edit AccountEdit) (kept []KeptOverride) {
 	add := func(key uint64, overrides []*edgev1.Override) {
+		named := t.policy.overridesInForce(overrides, key != 0)
 		for _, limit := range t.policy.Limits {
-			i := slices.IndexFunc(overrides, func(o *edgev1.Override) bool { return o.Limit == limit.Id })
-			if _, justSet := edit.Set[limit.Name]; i >= 0 && !perIP(limit) && (key != 0 || !justSet) {
-				kept = append(kept, KeptOverride{limit.Name, key, amount.Amount(overrides[i].Max), amount.Amount(t.policy.Terms(account.Plan, limit).Max)})
+			for _, name := range slices.Sorted(maps.Keys(named)) {
+				_, justSet := edit.Set[name]
+				if limitName, _, _ := splitOverride(name); limitName == limit.Name && (key != 0 || !justSet) {
+					kept = append(kept, KeptOverride{name, key, named[name], amount.Amount(t.policy.Terms(account.Plan, limit).Max)})
+				}
 			}
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
+	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -16,6 +17,8 @@ type Meter struct {
 	Limit *edgev1.Limit
 	// Key is zero for the account's own counter. Under a limit that counts per key, that is its callers' without a key.
 	Key uint64
+	// Value is set in the meters of Values.
+	Value string
 	balance.Balance
 	// Period is {0, math.MaxInt64} for all but a quota that resets.
 	Period period.Period
@@ -139,7 +142,7 @@ func (t *txn) meters(account Account) (meters []Meter) {
 	keys := t.keysOf(account.Id)
 	keyless := !slices.ContainsFunc(keys, func(key Key) bool { return key.RevokedUS == 0 })
 	for _, limit := range t.policy.Limits {
-		if perIP(limit) {
+		if !admission.IsTallied(limit) {
 			continue
 		}
 		total, open := t.currentCounter(limit, account, owner.Account)
@@ -160,11 +163,15 @@ func (t *txn) meters(account Account) (meters []Meter) {
 			add(key)
 		}
 	}
+	t.fillAll(meters)
+	return slices.DeleteFunc(meters, func(m Meter) bool { return m.revoked && m.counter.Totals == Totals{} })
+}
+
+func (t *txn) fillAll(meters []Meter) {
 	t.load()
 	for i := range meters {
 		t.fill(&meters[i])
 	}
-	return slices.DeleteFunc(meters, func(m Meter) bool { return m.revoked && m.counter.Totals == Totals{} })
 }
 
 func (t *txn) fill(m *Meter) {

@@ -113,6 +113,12 @@ func (o Options) column(heading string) (column, error) {
 	if name, ok := labelName(heading); ok && !strings.ContainsFunc(name, unicode.IsControl) {
 		return column{fieldLabel, name}, nil
 	}
+	// One value's override is taken only as export writes it, since every character of a value counts.
+	if prefix, name, _ := strings.Cut(heading, "."); limitFields[prefix] == fieldMax && strings.HasSuffix(name, "]") {
+		if limit, _, ok := strings.Cut(name, "["); ok && slices.Contains(o.Limits, limit) {
+			return column{fieldMax, name}, nil
+		}
+	}
 	_, afterDot, _ := strings.Cut(heading, ".")
 	for prefix, known := range limitFields {
 		rest, ok := strings.CutPrefix(folded, prefix)

@@ -6,6 +6,10 @@ limits:
   ample:  {bucket: 1s, max: 1_000_000}
   window: {window: 1s, max: 1}
   bucket: {bucket: 1s, max: 1}
+  budget: {quota: never, per: global, max: 3000}
+  crowd:  {window: 1h, per: global, max: 1000}
+  user:   {quota: 30d, from: anchor, max: 400, by: query.user}
+  pace:   {window: 1h, max: 150, by: query.user}
 
 plans:
   standard: {}
@@ -16,5 +20,9 @@ routes:
   GET /paced:  {charge: {calls: 1, ample: 1}}
   GET /window: {charge: {window: 1}}
   GET /bucket: {charge: {bucket: 1}}
+  GET /budget: {charge: {calls: 1, budget: 1}}
+  GET /crowd:  {charge: {calls: 1, crowd: 1}}
+  GET /user:   {charge: {calls: 1, user: 1}}
+  GET /pace:   {charge: {calls: 1, pace: 1}}
   GET /endless:
     charge: {calls: {cost: response.body.cost, fallback: 1}}

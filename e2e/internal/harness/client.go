@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"net/http"
@@ -63,6 +64,7 @@ func (c *Client) Open(ctx context.Context, line string, body io.Reader, headers 
 		name, value, _ := strings.Cut(header, ":")
 		request.Header.Add(name, strings.TrimSpace(value))
 	}
+	request.Host = cmp.Or(request.Header.Get("Host"), request.Host)
 	for name, values := range c.Header {
 		if request.Header[name] == nil {
 			request.Header[name] = values

@@ -134,8 +134,10 @@ type Limit struct {
 	// As Counter.kind.
 	Kind string `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
 	// Its period or span in words, such as "calendar month" or "30d from anchor".
-	Period        string `protobuf:"bytes,3,opt,name=period,proto3" json:"period,omitempty"`
-	Shadow        bool   `protobuf:"varint,4,opt,name=shadow,proto3" json:"shadow,omitempty"`
+	Period string `protobuf:"bytes,3,opt,name=period,proto3" json:"period,omitempty"`
+	Shadow bool   `protobuf:"varint,4,opt,name=shadow,proto3" json:"shadow,omitempty"`
+	// The expression, if each account has a counter for each of its values.
+	By            string `protobuf:"bytes,5,opt,name=by,proto3" json:"by,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -196,6 +198,13 @@ func (x *Limit) GetShadow() bool {
 		return x.Shadow
 	}
 	return false
+}
+
+func (x *Limit) GetBy() string {
+	if x != nil {
+		return x.By
+	}
+	return ""
 }
 
 // Plan is a plan with its inheritance applied.
@@ -259,7 +268,7 @@ type Terms struct {
 	Max   string                 `protobuf:"bytes,2,opt,name=max,proto3" json:"max,omitempty"`
 	// A bucket's capacity. Empty for other kinds.
 	Burst string `protobuf:"bytes,3,opt,name=burst,proto3" json:"burst,omitempty"`
-	// "account", "key" or "ip".
+	// "account", "key", "ip" or "global".
 	Per string `protobuf:"bytes,4,opt,name=per,proto3" json:"per,omitempty"`
 	// "hard" or "soft".
 	Cap           string   `protobuf:"bytes,5,opt,name=cap,proto3" json:"cap,omitempty"`
@@ -411,12 +420,13 @@ const file_allot_admin_v1_policy_proto_rawDesc = "" +
 	"\aversion\x18\x01 \x01(\x03R\aversion\x12-\n" +
 	"\x06limits\x18\x02 \x03(\v2\x15.allot.admin.v1.LimitR\x06limits\x12*\n" +
 	"\x05plans\x18\x03 \x03(\v2\x14.allot.admin.v1.PlanR\x05plans\x12\x16\n" +
-	"\x06faults\x18\x04 \x03(\tR\x06faults\"_\n" +
+	"\x06faults\x18\x04 \x03(\tR\x06faults\"o\n" +
 	"\x05Limit\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x16\n" +
 	"\x06period\x18\x03 \x01(\tR\x06period\x12\x16\n" +
-	"\x06shadow\x18\x04 \x01(\bR\x06shadow\"G\n" +
+	"\x06shadow\x18\x04 \x01(\bR\x06shadow\x12\x0e\n" +
+	"\x02by\x18\x05 \x01(\tR\x02by\"G\n" +
 	"\x04Plan\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12+\n" +
 	"\x05terms\x18\x02 \x03(\v2\x15.allot.admin.v1.TermsR\x05terms\"\x9c\x01\n" +

@@ -333,6 +333,263 @@ func (x *GetUsageResponse) GetOwed() []*Money {
 	return nil
 }
 
+type GetGlobalUsageRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetGlobalUsageRequest) Reset() {
+	*x = GetGlobalUsageRequest{}
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetGlobalUsageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetGlobalUsageRequest) ProtoMessage() {}
+
+func (x *GetGlobalUsageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetGlobalUsageRequest.ProtoReflect.Descriptor instead.
+func (*GetGlobalUsageRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{3}
+}
+
+type GetGlobalUsageResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Limits        []*Counter             `protobuf:"bytes,1,rep,name=limits,proto3" json:"limits,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetGlobalUsageResponse) Reset() {
+	*x = GetGlobalUsageResponse{}
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetGlobalUsageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetGlobalUsageResponse) ProtoMessage() {}
+
+func (x *GetGlobalUsageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetGlobalUsageResponse.ProtoReflect.Descriptor instead.
+func (*GetGlobalUsageResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *GetGlobalUsageResponse) GetLimits() []*Counter {
+	if x != nil {
+		return x.Limits
+	}
+	return nil
+}
+
+type ListValuesRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	Limit   string                 `protobuf:"bytes,2,opt,name=limit,proto3" json:"limit,omitempty"`
+	// How many to list: 100 unless set, and at most 1,000.
+	Size          int32 `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListValuesRequest) Reset() {
+	*x = ListValuesRequest{}
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListValuesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListValuesRequest) ProtoMessage() {}
+
+func (x *ListValuesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListValuesRequest.ProtoReflect.Descriptor instead.
+func (*ListValuesRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ListValuesRequest) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *ListValuesRequest) GetLimit() string {
+	if x != nil {
+		return x.Limit
+	}
+	return ""
+}
+
+func (x *ListValuesRequest) GetSize() int32 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+type ListValuesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The busiest first: by use of a quota's open period, or by a rate limit's level just now.
+	Values []*ValueCounter `protobuf:"bytes,1,rep,name=values,proto3" json:"values,omitempty"`
+	// How many values the account has, and how many it can have.
+	Count         int64 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+	MaxValues     int64 `protobuf:"varint,3,opt,name=max_values,json=maxValues,proto3" json:"max_values,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListValuesResponse) Reset() {
+	*x = ListValuesResponse{}
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListValuesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListValuesResponse) ProtoMessage() {}
+
+func (x *ListValuesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListValuesResponse.ProtoReflect.Descriptor instead.
+func (*ListValuesResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ListValuesResponse) GetValues() []*ValueCounter {
+	if x != nil {
+		return x.Values
+	}
+	return nil
+}
+
+func (x *ListValuesResponse) GetCount() int64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *ListValuesResponse) GetMaxValues() int64 {
+	if x != nil {
+		return x.MaxValues
+	}
+	return 0
+}
+
+// ValueCounter is one value's counter. To change its maximum, give the account an override named `LIMIT[VALUE]`.
+type ValueCounter struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty for the counter that requests without a value share.
+	Value         string   `protobuf:"bytes,1,opt,name=value,proto3" json:"value,omitempty"`
+	Counter       *Counter `protobuf:"bytes,2,opt,name=counter,proto3" json:"counter,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ValueCounter) Reset() {
+	*x = ValueCounter{}
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ValueCounter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ValueCounter) ProtoMessage() {}
+
+func (x *ValueCounter) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ValueCounter.ProtoReflect.Descriptor instead.
+func (*ValueCounter) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ValueCounter) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
+}
+
+func (x *ValueCounter) GetCounter() *Counter {
+	if x != nil {
+		return x.Counter
+	}
+	return nil
+}
+
 type GetUsageHistoryRequest struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
@@ -352,7 +609,7 @@ type GetUsageHistoryRequest struct {
 
 func (x *GetUsageHistoryRequest) Reset() {
 	*x = GetUsageHistoryRequest{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -364,7 +621,7 @@ func (x *GetUsageHistoryRequest) String() string {
 func (*GetUsageHistoryRequest) ProtoMessage() {}
 
 func (x *GetUsageHistoryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -377,7 +634,7 @@ func (x *GetUsageHistoryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUsageHistoryRequest.ProtoReflect.Descriptor instead.
 func (*GetUsageHistoryRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{3}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GetUsageHistoryRequest) GetAccount() string {
@@ -431,7 +688,7 @@ type GetUsageHistoryResponse struct {
 
 func (x *GetUsageHistoryResponse) Reset() {
 	*x = GetUsageHistoryResponse{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -443,7 +700,7 @@ func (x *GetUsageHistoryResponse) String() string {
 func (*GetUsageHistoryResponse) ProtoMessage() {}
 
 func (x *GetUsageHistoryResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -456,7 +713,7 @@ func (x *GetUsageHistoryResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUsageHistoryResponse.ProtoReflect.Descriptor instead.
 func (*GetUsageHistoryResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{4}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetUsageHistoryResponse) GetRows() []*UsageRow {
@@ -485,7 +742,7 @@ type UsageRow struct {
 
 func (x *UsageRow) Reset() {
 	*x = UsageRow{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -497,7 +754,7 @@ func (x *UsageRow) String() string {
 func (*UsageRow) ProtoMessage() {}
 
 func (x *UsageRow) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -510,7 +767,7 @@ func (x *UsageRow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsageRow.ProtoReflect.Descriptor instead.
 func (*UsageRow) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *UsageRow) GetLimit() string {
@@ -601,7 +858,22 @@ const file_allot_admin_v1_usage_proto_rawDesc = "" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x12/\n" +
 	"\x06limits\x18\x03 \x03(\v2\x17.allot.admin.v1.CounterR\x06limits\x12)\n" +
-	"\x04owed\x18\x04 \x03(\v2\x15.allot.admin.v1.MoneyR\x04owed\"\xd3\x01\n" +
+	"\x04owed\x18\x04 \x03(\v2\x15.allot.admin.v1.MoneyR\x04owed\"\x17\n" +
+	"\x15GetGlobalUsageRequest\"I\n" +
+	"\x16GetGlobalUsageResponse\x12/\n" +
+	"\x06limits\x18\x01 \x03(\v2\x17.allot.admin.v1.CounterR\x06limits\"W\n" +
+	"\x11ListValuesRequest\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
+	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x12\n" +
+	"\x04size\x18\x03 \x01(\x05R\x04size\"\x7f\n" +
+	"\x12ListValuesResponse\x124\n" +
+	"\x06values\x18\x01 \x03(\v2\x1c.allot.admin.v1.ValueCounterR\x06values\x12\x14\n" +
+	"\x05count\x18\x02 \x01(\x03R\x05count\x12\x1d\n" +
+	"\n" +
+	"max_values\x18\x03 \x01(\x03R\tmaxValues\"W\n" +
+	"\fValueCounter\x12\x14\n" +
+	"\x05value\x18\x01 \x01(\tR\x05value\x121\n" +
+	"\acounter\x18\x02 \x01(\v2\x17.allot.admin.v1.CounterR\acounter\"\xd3\x01\n" +
 	"\x16GetUsageHistoryRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x120\n" +
@@ -638,34 +910,42 @@ func file_allot_admin_v1_usage_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_usage_proto_rawDescData
 }
 
-var file_allot_admin_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_allot_admin_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_allot_admin_v1_usage_proto_goTypes = []any{
 	(*Counter)(nil),                 // 0: allot.admin.v1.Counter
 	(*GetUsageRequest)(nil),         // 1: allot.admin.v1.GetUsageRequest
 	(*GetUsageResponse)(nil),        // 2: allot.admin.v1.GetUsageResponse
-	(*GetUsageHistoryRequest)(nil),  // 3: allot.admin.v1.GetUsageHistoryRequest
-	(*GetUsageHistoryResponse)(nil), // 4: allot.admin.v1.GetUsageHistoryResponse
-	(*UsageRow)(nil),                // 5: allot.admin.v1.UsageRow
-	nil,                             // 6: allot.admin.v1.UsageRow.DimensionsEntry
-	(*timestamppb.Timestamp)(nil),   // 7: google.protobuf.Timestamp
-	(*Money)(nil),                   // 8: allot.admin.v1.Money
+	(*GetGlobalUsageRequest)(nil),   // 3: allot.admin.v1.GetGlobalUsageRequest
+	(*GetGlobalUsageResponse)(nil),  // 4: allot.admin.v1.GetGlobalUsageResponse
+	(*ListValuesRequest)(nil),       // 5: allot.admin.v1.ListValuesRequest
+	(*ListValuesResponse)(nil),      // 6: allot.admin.v1.ListValuesResponse
+	(*ValueCounter)(nil),            // 7: allot.admin.v1.ValueCounter
+	(*GetUsageHistoryRequest)(nil),  // 8: allot.admin.v1.GetUsageHistoryRequest
+	(*GetUsageHistoryResponse)(nil), // 9: allot.admin.v1.GetUsageHistoryResponse
+	(*UsageRow)(nil),                // 10: allot.admin.v1.UsageRow
+	nil,                             // 11: allot.admin.v1.UsageRow.DimensionsEntry
+	(*timestamppb.Timestamp)(nil),   // 12: google.protobuf.Timestamp
+	(*Money)(nil),                   // 13: allot.admin.v1.Money
 }
 var file_allot_admin_v1_usage_proto_depIdxs = []int32{
-	7,  // 0: allot.admin.v1.Counter.period_start:type_name -> google.protobuf.Timestamp
-	7,  // 1: allot.admin.v1.Counter.resets_at:type_name -> google.protobuf.Timestamp
-	8,  // 2: allot.admin.v1.Counter.owed:type_name -> allot.admin.v1.Money
+	12, // 0: allot.admin.v1.Counter.period_start:type_name -> google.protobuf.Timestamp
+	12, // 1: allot.admin.v1.Counter.resets_at:type_name -> google.protobuf.Timestamp
+	13, // 2: allot.admin.v1.Counter.owed:type_name -> allot.admin.v1.Money
 	0,  // 3: allot.admin.v1.GetUsageResponse.limits:type_name -> allot.admin.v1.Counter
-	8,  // 4: allot.admin.v1.GetUsageResponse.owed:type_name -> allot.admin.v1.Money
-	7,  // 5: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
-	7,  // 6: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
-	5,  // 7: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
-	7,  // 8: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
-	6,  // 9: allot.admin.v1.UsageRow.dimensions:type_name -> allot.admin.v1.UsageRow.DimensionsEntry
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	13, // 4: allot.admin.v1.GetUsageResponse.owed:type_name -> allot.admin.v1.Money
+	0,  // 5: allot.admin.v1.GetGlobalUsageResponse.limits:type_name -> allot.admin.v1.Counter
+	7,  // 6: allot.admin.v1.ListValuesResponse.values:type_name -> allot.admin.v1.ValueCounter
+	0,  // 7: allot.admin.v1.ValueCounter.counter:type_name -> allot.admin.v1.Counter
+	12, // 8: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
+	12, // 9: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
+	10, // 10: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
+	12, // 11: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
+	11, // 12: allot.admin.v1.UsageRow.dimensions:type_name -> allot.admin.v1.UsageRow.DimensionsEntry
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_usage_proto_init() }
@@ -680,7 +960,7 @@ func file_allot_admin_v1_usage_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_usage_proto_rawDesc), len(file_allot_admin_v1_usage_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

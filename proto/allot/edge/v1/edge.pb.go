@@ -373,7 +373,7 @@ type Override struct {
 	Limit uint64 `protobuf:"fixed64,1,opt,name=limit,proto3" json:"limit,omitempty"`
 	// As Terms.max.
 	Max int64 `protobuf:"varint,2,opt,name=max,proto3" json:"max,omitempty"`
-	// For a value: its name as people write it, `LIMIT[VALUE]`.
+	// For a value: its name as people write it, `LIMIT[VALUE]`. It is stored, and not sent to proxies.
 	Name string `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 }
 

@@ -11,12 +11,14 @@
 package adminv1connect
 
 import (
-	connect "connectrpc.com/connect"
 	context "context"
 	errors "errors"
-	v1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	http "net/http"
 	strings "strings"
+
+	connect "connectrpc.com/connect"
+
+	v1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
 // This is a compile-time assertion to ensure that this generated file and the connect package are
@@ -77,6 +79,11 @@ const (
 	AdminServiceRevokeKeyProcedure = "/allot.admin.v1.AdminService/RevokeKey"
 	// AdminServiceGetUsageProcedure is the fully-qualified name of the AdminService's GetUsage RPC.
 	AdminServiceGetUsageProcedure = "/allot.admin.v1.AdminService/GetUsage"
+	// AdminServiceGetGlobalUsageProcedure is the fully-qualified name of the AdminService's
+	// GetGlobalUsage RPC.
+	AdminServiceGetGlobalUsageProcedure = "/allot.admin.v1.AdminService/GetGlobalUsage"
+	// AdminServiceListValuesProcedure is the fully-qualified name of the AdminService's ListValues RPC.
+	AdminServiceListValuesProcedure = "/allot.admin.v1.AdminService/ListValues"
 	// AdminServiceGetUsageHistoryProcedure is the fully-qualified name of the AdminService's
 	// GetUsageHistory RPC.
 	AdminServiceGetUsageHistoryProcedure = "/allot.admin.v1.AdminService/GetUsageHistory"
@@ -151,6 +158,10 @@ type AdminServiceClient interface {
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 	// GetUsage reads an account's counters as they stand.
 	GetUsage(context.Context, *v1.GetUsageRequest) (*v1.GetUsageResponse, error)
+	// GetGlobalUsage reads the counters of the limits that have `per: global`.
+	GetGlobalUsage(context.Context, *v1.GetGlobalUsageRequest) (*v1.GetGlobalUsageResponse, error)
+	// ListValues reads an account's busiest values under a limit that has `by`.
+	ListValues(context.Context, *v1.ListValuesRequest) (*v1.ListValuesResponse, error)
 	// GetUsageHistory reads an account's past use of its quotas.
 	GetUsageHistory(context.Context, *v1.GetUsageHistoryRequest) (*v1.GetUsageHistoryResponse, error)
 	// GetPolicy reads the policy in force, and what was wrong with the last edit.
@@ -285,6 +296,18 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(adminServiceMethods.ByName("GetUsage")),
 			connect.WithClientOptions(opts...),
 		),
+		getGlobalUsage: connect.NewClient[v1.GetGlobalUsageRequest, v1.GetGlobalUsageResponse](
+			httpClient,
+			baseURL+AdminServiceGetGlobalUsageProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("GetGlobalUsage")),
+			connect.WithClientOptions(opts...),
+		),
+		listValues: connect.NewClient[v1.ListValuesRequest, v1.ListValuesResponse](
+			httpClient,
+			baseURL+AdminServiceListValuesProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("ListValues")),
+			connect.WithClientOptions(opts...),
+		),
 		getUsageHistory: connect.NewClient[v1.GetUsageHistoryRequest, v1.GetUsageHistoryResponse](
 			httpClient,
 			baseURL+AdminServiceGetUsageHistoryProcedure,
@@ -395,6 +418,8 @@ type adminServiceClient struct {
 	listKeys              *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
 	revokeKey             *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
 	getUsage              *connect.Client[v1.GetUsageRequest, v1.GetUsageResponse]
+	getGlobalUsage        *connect.Client[v1.GetGlobalUsageRequest, v1.GetGlobalUsageResponse]
+	listValues            *connect.Client[v1.ListValuesRequest, v1.ListValuesResponse]
 	getUsageHistory       *connect.Client[v1.GetUsageHistoryRequest, v1.GetUsageHistoryResponse]
 	getPolicy             *connect.Client[v1.GetPolicyRequest, v1.GetPolicyResponse]
 	listHolds             *connect.Client[v1.ListHoldsRequest, v1.ListHoldsResponse]
@@ -541,6 +566,24 @@ func (c *adminServiceClient) RevokeKey(ctx context.Context, req *v1.RevokeKeyReq
 // GetUsage calls allot.admin.v1.AdminService.GetUsage.
 func (c *adminServiceClient) GetUsage(ctx context.Context, req *v1.GetUsageRequest) (*v1.GetUsageResponse, error) {
 	response, err := c.getUsage.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// GetGlobalUsage calls allot.admin.v1.AdminService.GetGlobalUsage.
+func (c *adminServiceClient) GetGlobalUsage(ctx context.Context, req *v1.GetGlobalUsageRequest) (*v1.GetGlobalUsageResponse, error) {
+	response, err := c.getGlobalUsage.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// ListValues calls allot.admin.v1.AdminService.ListValues.
+func (c *adminServiceClient) ListValues(ctx context.Context, req *v1.ListValuesRequest) (*v1.ListValuesResponse, error) {
+	response, err := c.listValues.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -716,6 +759,10 @@ type AdminServiceHandler interface {
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 	// GetUsage reads an account's counters as they stand.
 	GetUsage(context.Context, *v1.GetUsageRequest) (*v1.GetUsageResponse, error)
+	// GetGlobalUsage reads the counters of the limits that have `per: global`.
+	GetGlobalUsage(context.Context, *v1.GetGlobalUsageRequest) (*v1.GetGlobalUsageResponse, error)
+	// ListValues reads an account's busiest values under a limit that has `by`.
+	ListValues(context.Context, *v1.ListValuesRequest) (*v1.ListValuesResponse, error)
 	// GetUsageHistory reads an account's past use of its quotas.
 	GetUsageHistory(context.Context, *v1.GetUsageHistoryRequest) (*v1.GetUsageHistoryResponse, error)
 	// GetPolicy reads the policy in force, and what was wrong with the last edit.
@@ -846,6 +893,18 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(adminServiceMethods.ByName("GetUsage")),
 		connect.WithHandlerOptions(opts...),
 	)
+	adminServiceGetGlobalUsageHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceGetGlobalUsageProcedure,
+		svc.GetGlobalUsage,
+		connect.WithSchema(adminServiceMethods.ByName("GetGlobalUsage")),
+		connect.WithHandlerOptions(opts...),
+	)
+	adminServiceListValuesHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceListValuesProcedure,
+		svc.ListValues,
+		connect.WithSchema(adminServiceMethods.ByName("ListValues")),
+		connect.WithHandlerOptions(opts...),
+	)
 	adminServiceGetUsageHistoryHandler := connect.NewUnaryHandlerSimple(
 		AdminServiceGetUsageHistoryProcedure,
 		svc.GetUsageHistory,
@@ -968,6 +1027,10 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 			adminServiceRevokeKeyHandler.ServeHTTP(w, r)
 		case AdminServiceGetUsageProcedure:
 			adminServiceGetUsageHandler.ServeHTTP(w, r)
+		case AdminServiceGetGlobalUsageProcedure:
+			adminServiceGetGlobalUsageHandler.ServeHTTP(w, r)
+		case AdminServiceListValuesProcedure:
+			adminServiceListValuesHandler.ServeHTTP(w, r)
 		case AdminServiceGetUsageHistoryProcedure:
 			adminServiceGetUsageHistoryHandler.ServeHTTP(w, r)
 		case AdminServiceGetPolicyProcedure:
@@ -1065,6 +1128,14 @@ func (UnimplementedAdminServiceHandler) RevokeKey(context.Context, *v1.RevokeKey
 
 func (UnimplementedAdminServiceHandler) GetUsage(context.Context, *v1.GetUsageRequest) (*v1.GetUsageResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.GetUsage is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) GetGlobalUsage(context.Context, *v1.GetGlobalUsageRequest) (*v1.GetGlobalUsageResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.GetGlobalUsage is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) ListValues(context.Context, *v1.ListValuesRequest) (*v1.ListValuesResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.ListValues is not implemented"))
 }
 
 func (UnimplementedAdminServiceHandler) GetUsageHistory(context.Context, *v1.GetUsageHistoryRequest) (*v1.GetUsageHistoryResponse, error) {

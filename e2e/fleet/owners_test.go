@@ -1,0 +1,80 @@
+package fleet
+
+import (
+	"fmt"
+	"net/http"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/tidwall/gjson"
+
+	"github.com/allotproxy/allot/e2e/internal/harness"
+)
+
+// spread makes calls through all the proxies in turn, each until it has a verdict.
+func (f *fleet) spread(t *testing.T, total int, call func(n int) (harness.Account, string)) *record {
+	t.Helper()
+	const atOnce = 24
+	calls := newRecord()
+	var next atomic.Int64
+	var senders sync.WaitGroup
+	for range atOnce {
+		senders.Go(func() {
+			for n := int(next.Add(1)); n <= total; n = int(next.Add(1)) {
+				account, line := call(n)
+				client := f.proxies[n%len(f.proxies)].Client(account)
+				for calls.send(t.Context(), client, line) == http.StatusServiceUnavailable && calls.count(http.StatusServiceUnavailable) < total {
+					continue
+				}
+			}
+		})
+	}
+	senders.Wait()
+	t.Logf("by status: %v", calls.statuses)
+	return calls
+}
+
+// One account's terms change throughout, which must not disturb the counter that all share.
+func (f *fleet) exactGlobalCap(t *testing.T) {
+	f.onOutage(t, "deny")
+	for route, limit := range map[string]int{"GET /budget": 3000, "GET /crowd": 1000} {
+		var accounts []harness.Account
+		for range 5 {
+			accounts = append(accounts, f.first.NewAccount(t, "standard"))
+		}
+		calls := f.spread(t, limit+300, func(n int) (harness.Account, string) {
+			if n%500 == 0 {
+				f.first.Allot(t, "account", "update", accounts[0].ID, "--set", "calls="+strconv.Itoa(100_000+n))
+			}
+			return accounts[n%len(accounts)], route
+		})
+		billed := 0
+		for _, account := range accounts {
+			billed += f.awaitLedger(t, account)
+		}
+		want(t, route+": the numbers admitted, refused and billed",
+			[3]int{calls.count(http.StatusOK), calls.count(http.StatusTooManyRequests), billed}, [3]int{limit, 300, limit})
+	}
+	harness.Eventually(t, func() error {
+		return harness.Equal("what `allot global` shows", gjson.Get(f.first.Allot(t, "global", "--json"), "limits.#.used").Raw, `["3000","1000"]`)
+	})
+}
+
+// The first two users stop at their own cap, and the third at what is left of the team's.
+func (f *fleet) usersInsideATeam(t *testing.T) {
+	f.onOutage(t, "deny")
+	for limit, userCap := range map[string]int{"user": 400, "pace": 150} {
+		team := f.accountWithCap(t, 2*userCap+50)
+		for i, admitted := range []int{userCap, userCap, 50} {
+			calls := f.spread(t, userCap+100, func(int) (harness.Account, string) { return team, fmt.Sprintf("GET /%s?user=%d", limit, i) })
+			want(t, fmt.Sprintf("%s %d: the number admitted", limit, i), calls.count(http.StatusOK), admitted)
+		}
+		want(t, "the number served and billed", f.awaitLedger(t, team), 2*userCap+50)
+		harness.Eventually(t, func() error {
+			used := gjson.Get(f.first.Allot(t, "values", team.ID, limit, "--json"), "values.#.counter.used").Raw
+			return harness.Equal("what `allot values` shows", used, fmt.Sprintf(`["%d","%[1]d","50"]`, userCap))
+		})
+	}
+}
