@@ -101,12 +101,22 @@ func (m *Machine) Name(p *Program) (name []byte, ok bool) {
 	switch value := m.ids(&p.root); {
 	case m.failure.missing, value.Kind == field.String && len(value.Text) == 0 && m.failure.problem == notIDs:
 		return nil, true
-	case value.Kind == field.List || m.failure.problem == notIDs:
+	case value.Kind == field.List || m.failure.problem == notIDs || hasC1Control(value.Text):
 		m.failure = failure{subject: inputName(&p.root), problem: "must be a string or a number of at most 128 bytes, without control characters"}
 		return nil, false
 	default:
 		return value.Text, m.ok()
 	}
+}
+
+// hasC1Control finds U+0080 to U+009F, which a hold's id may have and stored text may not.
+func hasC1Control(text []byte) bool {
+	for i := 1; i < len(text); i++ {
+		if text[i-1] == 0xc2 && text[i] < 0xa0 {
+			return true
+		}
+	}
+	return false
 }
 
 const notIDs = "must be an id of 1 to 128 bytes, or a list of up to 10000 of them"
