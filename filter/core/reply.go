@@ -28,6 +28,8 @@ var refusalStats = [...]stats.Stat{
 	render.NotFound:        stats.BadRequest,
 	render.Unavailable:     stats.Unavailable,
 	render.Reserved:        stats.Limited,
+	render.OutOfCredit:     stats.Limited,
+	render.Ceiling:         stats.Limited,
 }
 
 // countAdmission counts an unusual admission, and names the decision for the access log.

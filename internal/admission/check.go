@@ -8,6 +8,7 @@ import (
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
+	"github.com/allotproxy/allot/shared/render"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -68,6 +69,10 @@ type Reading struct {
 	Known bool
 	// Level is what is in use, less Granted, so that it compares with the cap.
 	Level, Granted amount.Amount
+	// CeilingShift makes the cap's ceiling compare with Level.
+	CeilingShift amount.Amount
+	// Credits are as of the last receipt.
+	Credits render.Credits
 	// Reserved is the part of Level that this proxy's running requests have reserved, and may give back.
 	Reserved amount.Amount
 	// TooManyValues is true for a new value of an account that has as many as it may.
@@ -232,16 +237,19 @@ func (c *Check) scope() Scope {
 // PerIP reports whether the counter is the client address's.
 func (c *Check) PerIP() bool { return c.Limit.Base.Per == edgev1.Per_PER_IP }
 
-// HasAllowance is false for a limit that is unlimited or not in the plan. A soft cap of 0 has an empty one.
-func (c *Check) HasAllowance() bool {
-	return c.Cap.Max != terms.Unlimited && (c.Cap.Max > 0 || c.Cap.Soft)
-}
-
 // bounded reports whether the check can exceed a cap at all.
-func (c *Check) bounded() bool { return c.Charge != nil && c.Cap.Max != terms.Unlimited && !c.Cap.Soft }
+func (c *Check) bounded() bool { return c.Charge != nil && c.Cap.Stops() }
 
 // Overflows reports whether the cap, as last read, has no room for an amount.
-func (c *Check) Overflows(extra amount.Amount) bool { return c.Level.Plus(extra) > c.Cap.Capacity }
+func (c *Check) Overflows(extra amount.Amount) bool { return c.Level.Plus(extra) > c.stop() }
+
+// stop is the Level beyond which a bounded check is refused.
+func (c *Check) stop() amount.Amount {
+	if c.Cap.Ceiling > 0 {
+		return c.Cap.Ceiling.Plus(c.CeilingShift)
+	}
+	return c.Cap.Capacity
+}
 
 // blockedByReservations reports whether the check would fit if running requests gave back what they have reserved.
 func (c *Check) blockedByReservations() bool {

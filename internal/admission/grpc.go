@@ -77,6 +77,8 @@ func GRPCStatusOf(why *render.Refusal) GRPCStatus {
 		render.NotFound:        GRPCUnimplemented,
 		render.Unavailable:     GRPCUnavailable,
 		render.Reserved:        GRPCResourceExhausted,
+		render.OutOfCredit:     GRPCResourceExhausted,
+		render.Ceiling:         GRPCResourceExhausted,
 	}[why.Cause]
 }
 

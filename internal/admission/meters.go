@@ -31,6 +31,12 @@ func (r *Request) meterOf(c *Check) render.Meter {
 		Charged: c.Charge != nil || r.faulted && r.routeCharges(c.LimitIndex),
 		Cost:    c.Cost, Settled: c.Charge != nil && !c.Open && (!c.Deferred || c.Scope != Uncounted),
 	}
+	if meter.Prepaid = c.Cap.Prepaid; c.Cap.Ceiling > 0 {
+		meter.Ceiling = c.withGrants(c.stop())
+	}
+	if meter.Credits = c.Credits; c.Cap.HasAllowance() && c.Credits.Left > 0 {
+		meter.Credits.Left = min(c.Credits.Left, meter.Remaining)
+	}
 	switch {
 	case c.resets():
 		shown := c.shownPeriod(r.NowUS)
@@ -44,7 +50,7 @@ func (r *Request) meterOf(c *Check) render.Meter {
 // withGrants raises one of the cap's figures. The grant may have been read under
 // earlier terms, and adds nothing to a limit that is now unlimited or not in the plan.
 func (c *Check) withGrants(figure amount.Amount) amount.Amount {
-	if !c.HasAllowance() {
+	if !c.Cap.HasAllowance() {
 		return figure
 	}
 	return figure.Plus(c.Granted)

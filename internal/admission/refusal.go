@@ -80,7 +80,7 @@ func (r *Request) LimitRefusal() *render.Refusal {
 	first := objections[0]
 	r.ReadMeters()
 	// Of a limit's two caps the nearer may be soft, or not the one that the cost can never fit.
-	if shown := &r.meters[first.LimitIndex]; shown.Soft || first.cause == render.NotInPlan || first.cause == render.TooLarge {
+	if shown := &r.meters[first.LimitIndex]; shown.Soft || first.cause == render.Ceiling || first.cause == render.NotInPlan || first.cause == render.TooLarge {
 		*shown = r.meterOf(first.Check)
 	}
 	r.refusal = render.Refusal{Cause: first.cause, Limits: limits, Cost: first.Cost, RetryInUS: ceilMicros(max(first.wait, 0))}
@@ -93,12 +93,16 @@ func (r *Request) LimitRefusal() *render.Refusal {
 // Cause says why a check that is Refused or Shadowed has no room.
 func (c *Check) Cause() render.Cause {
 	switch {
-	case c.Cap.Max == 0:
+	case c.Cap.Excludes():
 		return render.NotInPlan
+	case c.blockedByReservations() && c.Cost <= c.withGrants(c.stop()):
+		return render.Reserved
+	case c.Cap.Prepaid:
+		return render.OutOfCredit
+	case c.Cap.Soft:
+		return render.Ceiling
 	case c.Cost > c.withGrants(c.Cap.Capacity):
 		return render.TooLarge
-	case c.blockedByReservations():
-		return render.Reserved
 	}
 	return render.Exceeded
 }
@@ -107,7 +111,7 @@ func (c *Check) objection(nowUS int64) (cause render.Cause, wait time.Duration) 
 	switch cause = c.Cause(); {
 	case cause == render.NotInPlan:
 		return cause, neverInPlan
-	case cause == render.TooLarge:
+	case cause == render.TooLarge, cause == render.OutOfCredit && c.Need > c.Cap.Max, cause == render.Ceiling && c.Need > c.withGrants(c.stop()):
 		return cause, neverFits
 	case c.TooManyValues:
 		return cause, time.Minute

@@ -180,7 +180,7 @@ func exceeds(c *Check, lease *Lease) bool {
 	switch {
 	case c.Need == 0:
 		return false
-	case c.Cap.Max == 0:
+	case c.Cap.Excludes():
 		return true
 	case c.Limit.Kind == edgev1.Kind_KIND_QUOTA || c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || !c.Enforced:
 		return c.Overflows(c.Need)
@@ -194,7 +194,7 @@ func (j *judge) needsUsage(c *Check, lease *Lease) bool {
 	if j.request.AsksUsage() {
 		return !lease.Current || j.Now-j.Waited > lease.AnsweredAt+usageMaxAge
 	}
-	return !lease.Current && c.HasAllowance()
+	return !lease.Current && c.Cap.HasAllowance()
 }
 
 func (j *judge) recallFailed(c *Check, lease *Lease) bool {
@@ -221,6 +221,9 @@ func (j *judge) waitsForRetry(c *Check, lease *Lease) bool {
 }
 
 func (j *judge) inOutage(c *Check, lease *Lease) Verdict {
+	if c.Cap.Prepaid && !c.Known && c.Enforced && c.Overflows(c.Need) {
+		return Unavailable // The account may well have credits.
+	}
 	if verdict, certain := withoutAsking(c, lease); certain {
 		return verdict
 	}

@@ -47,6 +47,16 @@ var builtIn = [...]struct {
 		&part{Literal: "Requests that are still running have reserved the rest of the ", Fact: edgev1.Fact_FACT_LABEL},
 		&part{Literal: " limit. Try again shortly."},
 	), limitProblem},
+	OutOfCredit: {edgev1.Cause_CAUSE_OUT_OF_CREDIT, 402, "out_of_credit", template(
+		&part{Literal: "Your balance of ", Fact: edgev1.Fact_FACT_LABEL},
+		grouped(" is ", edgev1.Fact_FACT_REMAINING),
+		&part{Literal: ", which is too little for this request."},
+	), limitProblem},
+	Ceiling: {edgev1.Cause_CAUSE_CEILING, 429, "ceiling_reached", template(
+		&part{Literal: "This request would exceed the ", Fact: edgev1.Fact_FACT_LABEL},
+		grouped(" ceiling of ", edgev1.Fact_FACT_CEILING),
+		&part{Literal: "."},
+	), limitProblem},
 }
 
 var (
@@ -78,6 +88,14 @@ var (
 		member(`,"cap":`, edgev1.Fact_FACT_CAP),
 		member(`,"start":`, edgev1.Fact_FACT_START),
 		member(`,"reset":`, edgev1.Fact_FACT_RESET),
+	)
+	usageCeiling = template(member(`,"ceiling":`, edgev1.Fact_FACT_CEILING))
+	usageCredits = template(
+		member(`,"credits":{"bought":`, edgev1.Fact_FACT_CREDITS_BOUGHT),
+		member(`,"used":`, edgev1.Fact_FACT_CREDITS_USED),
+		member(`,"expired":`, edgev1.Fact_FACT_CREDITS_EXPIRED),
+		member(`,"left":`, edgev1.Fact_FACT_CREDITS_LEFT),
+		member(`,"debt":`, edgev1.Fact_FACT_DEBT),
 		&part{Literal: `}`},
 	)
 )

@@ -26,7 +26,14 @@ type Meter struct {
 	// Settled is true if Cost is what the request has been charged in the end.
 	Settled bool
 	Cost    amount.Amount
+	Prepaid bool
+	// Ceiling is the use at which a soft cap stops, or zero.
+	Ceiling amount.Amount
+	Credits Credits
 }
+
+// Credits are the figures of all of an account's lots of one quota. What was used is the rest of Bought.
+type Credits struct{ Bought, Expired, Left, Debt amount.Amount }
 
 // Facts are what is known of a request.
 type Facts struct {
@@ -45,7 +52,7 @@ type Facts struct {
 // Cause is why a request is refused.
 type Cause uint8
 
-// The causes. A limit is behind the first three and the last. TooLarge is a cost above the whole
+// The causes. A limit is behind the first three and the last three. TooLarge is a cost above the whole
 // of it, and Reserved is one that would fit but for the reservations of running requests.
 const (
 	Exceeded Cause = iota
@@ -57,6 +64,8 @@ const (
 	NotFound
 	Unavailable
 	Reserved
+	OutOfCredit
+	Ceiling
 )
 
 // Refusal is a decision not to forward a request.

@@ -24,7 +24,7 @@ type wording struct {
 // Refuse gives the whole reply to a refused request.
 func (r *Renderer) Refuse(f *Facts, why *Refusal, out *Reply) {
 	out.reset()
-	cause := min(why.Cause, Reserved)
+	cause := min(why.Cause, Ceiling)
 	s := scene{Renderer: r, facts: f, why: why, limit: noLimit, message: why.Message}
 	if len(why.Limits) > 0 {
 		s.limit = why.Limits[0]
@@ -53,11 +53,11 @@ func (r *Renderer) Refuse(f *Facts, why *Refusal, out *Reply) {
 }
 
 // eachRule visits the policy's rules for a refusal, and then the route's. A rule for Exceeded
-// also shapes a refusal for Reserved, but what it says of waiting would be wrong there.
+// also shapes the refusals for some other causes, where its message would be wrong.
 func (s *scene) eachRule(cause Cause, visit func(rule *edgev1.RefusalRule, shapeOnly bool)) {
 	for _, rules := range [...][]*edgev1.RefusalRule{s.responses.Refusals, s.facts.Route.GetResponses().GetRefusals()} {
 		for _, rule := range rules {
-			shapeOnly := cause == Reserved && rule.Cause == edgev1.Cause_CAUSE_EXCEEDED
+			shapeOnly := (cause == Reserved || cause == Ceiling) && rule.Cause == edgev1.Cause_CAUSE_EXCEEDED
 			if (rule.Cause == 0 || rule.Cause == builtIn[cause].cause || shapeOnly) && (rule.Limit == 0 || int(rule.Limit-1) == s.limit) {
 				visit(rule, shapeOnly)
 			}
@@ -67,7 +67,8 @@ func (s *scene) eachRule(cause Cause, visit func(rule *edgev1.RefusalRule, shape
 
 func (s *scene) ownHeaders(out *Reply, cause Cause) {
 	s.eachRule(cause, func(rule *edgev1.RefusalRule, shapeOnly bool) {
-		if shapeOnly {
+		// What those headers say of waiting does not hold for a wait of seconds.
+		if shapeOnly && cause == Reserved {
 			return
 		}
 		for _, header := range rule.Headers {

@@ -127,10 +127,21 @@ func (s *scene) ofLimit(p *part, index int) value {
 			return quantity(meter.Cost, p.Notation)
 		}
 	case edgev1.Fact_FACT_CAP:
-		if meter.Soft {
-			return text("soft")
+		return text(terms.Cap{Soft: meter.Soft, Prepaid: meter.Prepaid}.Mode())
+	case edgev1.Fact_FACT_CEILING:
+		if meter.Ceiling > 0 {
+			return quantity(meter.Ceiling, p.Notation)
 		}
-		return text("hard")
+	case edgev1.Fact_FACT_CREDITS_BOUGHT:
+		return quantity(meter.Credits.Bought, p.Notation)
+	case edgev1.Fact_FACT_CREDITS_USED:
+		return quantity(meter.Credits.Bought-meter.Credits.Expired-meter.Credits.Left, p.Notation)
+	case edgev1.Fact_FACT_CREDITS_EXPIRED:
+		return quantity(meter.Credits.Expired, p.Notation)
+	case edgev1.Fact_FACT_CREDITS_LEFT:
+		return quantity(meter.Credits.Left, p.Notation)
+	case edgev1.Fact_FACT_DEBT:
+		return quantity(meter.Credits.Debt, p.Notation)
 	case edgev1.Fact_FACT_WINDOW:
 		if seconds := windowSeconds(limit, meter); seconds > 0 {
 			return integer(seconds)

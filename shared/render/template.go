@@ -60,9 +60,17 @@ func (s *scene) appendLimits(dst []byte) []byte {
 	spokenOf := s.limit
 	dst = append(dst, '[')
 	for s.limit = range s.limits {
-		if s.meter(s.limit) != nil {
-			dst = s.appendJSON(appendComma(dst), usageEntry)
+		meter := s.meter(s.limit)
+		if meter == nil {
+			continue
 		}
+		if dst = s.appendJSON(appendComma(dst), usageEntry); meter.Ceiling > 0 {
+			dst = s.appendJSON(dst, usageCeiling)
+		}
+		if meter.Prepaid || meter.Credits != (Credits{}) {
+			dst = s.appendJSON(dst, usageCredits)
+		}
+		dst = append(dst, '}')
 	}
 	s.limit = spokenOf
 	return append(dst, ']')

@@ -28,7 +28,34 @@ type Cap struct {
 	Soft bool
 	// OnKey is true for a key's own counter, and false for the account's.
 	OnKey bool
+	// Prepaid is true when use stops once Max and the account's credits are spent.
+	Prepaid bool
+	// Ceiling is where a soft cap stops, or zero. It is never below Max.
+	Ceiling amount.Amount
 }
+
+// HasAllowance is false for a limit that is unlimited or not in the plan. A soft or prepaid cap of 0 has an empty one.
+func (c Cap) HasAllowance() bool { return c.Max != Unlimited && (c.Max > 0 || c.Soft || c.Prepaid) }
+
+// Excludes reports whether the limit is not in the plan.
+func (c Cap) Excludes() bool { return c.Max == 0 && !c.Soft && !c.Prepaid }
+
+// Stops reports whether there is any use that the cap refuses.
+func (c Cap) Stops() bool { return c.Max != Unlimited && (!c.Soft || c.Ceiling > 0) }
+
+// Mode is the policy's word for the cap: hard, soft or prepaid.
+func (c Cap) Mode() string {
+	switch {
+	case c.Soft:
+		return "soft"
+	case c.Prepaid:
+		return "prepaid"
+	}
+	return "hard"
+}
+
+// CeilingID is the id under which an account overrides a limit's ceiling.
+func CeilingID(limit uint64) uint64 { return ^limit }
 
 // RefillTime is how long a bucket takes to regain an amount. It stops at a century,
 // so that adding it to a time cannot overflow.
@@ -54,16 +81,19 @@ type Caller struct {
 // override on a per-account limit adds a second, hard cap on that key, and then
 // both must hold.
 func Caps(limit *edgev1.Limit, plan *edgev1.Terms, caller Caller) (caps [2]Cap, count int) {
-	main := Cap{Soft: plan.Soft, OnKey: plan.Per == edgev1.Per_PER_KEY && caller.HasKey}
+	main := Cap{Soft: plan.Soft, Prepaid: plan.Prepaid, OnKey: plan.Per == edgev1.Per_PER_KEY && caller.HasKey}
 	main.setMax(amount.Amount(plan.Max), plan)
 	if maximum, ok := override(caller.AccountOverrides, limit.Id); ok {
 		main.override(maximum, plan)
 	}
 	maximum, ok := override(caller.KeyOverrides, limit.Id)
-	switch {
-	case ok && main.OnKey:
+	if ok && main.OnKey {
 		main.override(maximum, plan)
-	case ok && maximum != Unlimited:
+	}
+	if main.Soft {
+		main.setCeiling(limit, plan, caller.AccountOverrides)
+	}
+	if ok && !main.OnKey && maximum != Unlimited {
 		extra := Cap{OnKey: true}
 		extra.setMax(maximum, plan)
 		return [2]Cap{main, extra}, 2
@@ -75,7 +105,17 @@ func Caps(limit *edgev1.Limit, plan *edgev1.Terms, caller Caller) (caps [2]Cap, 
 // where it would otherwise bill all use.
 func (c *Cap) override(maximum amount.Amount, plan *edgev1.Terms) {
 	c.setMax(maximum, plan)
-	c.Soft = plan.Soft && maximum != 0
+	c.Soft, c.Prepaid = plan.Soft && maximum != 0, plan.Prepaid && maximum != 0
+}
+
+func (c *Cap) setCeiling(limit *edgev1.Limit, plan *edgev1.Terms, overrides []*edgev1.Override) {
+	ceiling, overridden := override(overrides, CeilingID(limit.Id))
+	if !overridden {
+		ceiling = amount.Amount(plan.Ceiling)
+	}
+	if ceiling > 0 && c.Max != Unlimited {
+		c.Ceiling = max(ceiling, c.Max)
+	}
 }
 
 // setMax scales a bucket's burst with its rate, so that an override keeps the

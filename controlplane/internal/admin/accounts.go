@@ -9,9 +9,8 @@ import (
 
 func (s *service) CreateAccount(ctx context.Context, request *adminv1.CreateAccountRequest) (*adminv1.CreateAccountResponse, error) {
 	var p parser
-	edit := ledger.AccountEdit{
-		Name: &request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor), Set: p.maximums(request.Overrides),
-	}
+	edit := ledger.AccountEdit{Name: &request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor)}
+	p.accountOverrides(request.Overrides, &edit)
 	if err := p.err(); err != nil {
 		return nil, err
 	}
@@ -84,7 +83,7 @@ func (n namer) account(account ledger.Account) *adminv1.Account {
 		Plan:      account.Plan,
 		Anchor:    timestamp(account.AnchorUs),
 		Suspended: account.Suspended,
-		Overrides: amountTexts(n.policy.Overrides(account.Overrides)),
+		Overrides: overrideTexts(n.policy.Overrides(account.Overrides), account.Prices()),
 		CreatedAt: timestamp(account.CreatedUS),
 		RenewedAt: optionalTimestamp(account.RenewedUs),
 	}

@@ -1,11 +1,10 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"strconv"
-
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/paging"
@@ -23,7 +22,20 @@ type adjustmentRequest interface {
 }
 
 func (s *service) Grant(ctx context.Context, request *adminv1.GrantRequest) (*adminv1.GrantResponse, error) {
-	repeated, err := adjust(ctx, request, nil, s.Ledger.Grant)
+	var p parser
+	grant := p.adjustment(request)
+	switch {
+	case request.NeverExpires && request.ExpiresAt != nil:
+		p.fault("give either an expiry or neverExpires")
+	case request.NeverExpires:
+		grant.ExpiresUS = ledger.Never
+	case request.ExpiresAt != nil:
+		grant.ExpiresUS = cmp.Or(p.time("the expiry", request.ExpiresAt), -1) // Zero would mean a grant for this period.
+	}
+	if err := p.err(); err != nil {
+		return nil, err
+	}
+	repeated, err := s.Ledger.Grant(ctx, actor(ctx), grant)
 	return &adminv1.GrantResponse{Repeated: repeated}, err
 }
 
@@ -49,30 +61,53 @@ func (s *service) RevokeGrant(ctx context.Context, request *adminv1.RevokeGrantR
 }
 
 func recordedGrant(g ledger.Grant) *adminv1.RecordedGrant {
-	return &adminv1.RecordedGrant{
+	recorded := &adminv1.RecordedGrant{
 		IdempotencyKey: g.IdempotencyKey, Limit: g.Limit, KeyId: optionalKeyID(g.Key), Amount: g.Amount.String(), Reason: g.Reason, Actor: g.Actor,
 		GrantedAt: timestamp(g.GrantedUS), PeriodStart: optionalTimestamp(g.StartUS), RevokedAt: optionalTimestamp(g.RevokedUS),
 	}
+	if g.ExpiresUS != 0 {
+		recorded.Lot = &adminv1.Lot{Used: g.Credits.Used.String(), Expired: g.Credits.Expired.String(), Left: g.Credits.Left.String()}
+		if g.ExpiresUS != ledger.Never {
+			recorded.Lot.ExpiresAt = timestamp(g.ExpiresUS)
+		}
+	}
+	return recorded
 }
 
 func (s *service) Correct(ctx context.Context, request *adminv1.CorrectRequest) (*adminv1.CorrectResponse, error) {
-	repeated, err := adjust(ctx, request, request.Period, s.Ledger.Correct)
+	var p parser
+	correction := p.adjustment(request)
+	if correction.AtUS = p.time("the period", request.Period); p.err() != nil {
+		return nil, p.err()
+	}
+	repeated, err := s.Ledger.Correct(ctx, actor(ctx), correction)
 	return &adminv1.CorrectResponse{Repeated: repeated}, err
 }
 
-func adjust(ctx context.Context, request adjustmentRequest, period *timestamppb.Timestamp,
-	apply func(context.Context, string, ledger.Adjustment) (bool, error),
-) (repeated bool, err error) {
-	var p parser
-	adjustment := ledger.Adjustment{
+func (p *parser) adjustment(request adjustmentRequest) ledger.Adjustment {
+	return ledger.Adjustment{
 		Account: request.GetAccount(), Limit: request.GetLimit(), Key: p.optionalKeyID(request.GetKeyId()),
 		Amount: p.amount("the amount", request.GetAmount()), Reason: request.GetReason(), IdempotencyKey: request.GetIdempotencyKey(),
-		AtUS: p.time("the period", period),
 	}
-	if err := p.err(); err != nil {
-		return false, err
+}
+
+func (s *service) RecordUsage(ctx context.Context, request *adminv1.RecordUsageRequest) (*adminv1.RecordUsageResponse, error) {
+	events := make([]ledger.UsageEvent, len(request.Events))
+	for i, e := range request.Events {
+		var p parser
+		events[i] = ledger.UsageEvent{
+			Account: e.Account, Limit: e.Limit, Key: p.optionalKeyID(e.KeyId), Amount: p.amount("the amount", e.Amount),
+			IdempotencyKey: e.IdempotencyKey, Dimensions: e.Dimensions,
+		}
+		if e.At != nil {
+			events[i].AtUS = cmp.Or(p.time("the time", e.At), -1) // Zero would mean now.
+		}
+		if err := p.err(); err != nil {
+			return nil, ledger.OfEvent(events, i, err)
+		}
 	}
-	return apply(ctx, actor(ctx), adjustment)
+	repeated, err := s.Ledger.Record(ctx, events)
+	return &adminv1.RecordUsageResponse{Recorded: int32(len(events) - len(repeated)), Repeated: each(repeated, func(i int) int32 { return int32(i) })}, err
 }
 
 func (s *service) ListAuditEvents(ctx context.Context, request *adminv1.ListAuditEventsRequest) (*adminv1.ListAuditEventsResponse, error) {

@@ -25,7 +25,7 @@ type exportRequest interface {
 
 func (s *service) ExportStatements(ctx context.Context, request *adminv1.ExportStatementsRequest) (*adminv1.ExportStatementsResponse, error) {
 	data, next, err := export(ctx, request, func(ctx context.Context, wanted billing.Export) (string, string, error) {
-		wanted.StretchColumns = request.StretchColumns
+		wanted.StretchColumns, wanted.PriceColumns = request.StretchColumns, request.PriceColumns
 		return s.Biller.ExportStatements(ctx, wanted)
 	})
 	return &adminv1.ExportStatementsResponse{Data: data, NextPageToken: next}, err

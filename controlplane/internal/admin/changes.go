@@ -13,8 +13,9 @@ func (s *service) UpdateAccount(ctx context.Context, request *adminv1.UpdateAcco
 	var p parser
 	edit := ledger.AccountEdit{
 		Name: request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor),
-		Set: p.maximums(request.Overrides), Unset: request.UnsetOverrides, ClearOverrides: request.ClearOverrides, Reprice: request.Reprice,
+		Unset: request.UnsetOverrides, ClearOverrides: request.ClearOverrides, Reprice: request.Reprice,
 	}
+	p.accountOverrides(request.Overrides, &edit)
 	options := ledger.UpdateOptions{AtUS: p.optionalTime("the change's time", request.At), AtPeriodEnd: request.AtPeriodEnd, DryRun: request.DryRun}
 	if err := p.err(); err != nil {
 		return nil, err

@@ -10,6 +10,7 @@ import (
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 func (s *service) GetPolicy(ctx context.Context, _ *adminv1.GetPolicyRequest) (*adminv1.GetPolicyResponse, error) {
@@ -38,7 +39,7 @@ func planTerms(limit *edgev1.Limit, given *edgev1.Terms) *adminv1.Terms {
 		Limit: limit.Name,
 		Max:   maximumText(amount.Amount(given.Max)),
 		Per:   strings.ToLower(strings.TrimPrefix(given.Per.String(), "PER_")),
-		Cap:   capText(given.Soft),
+		Cap:   terms.Cap{Soft: given.Soft, Prepaid: given.Prepaid}.Mode(),
 	}
 	if limit.Kind == edgev1.Kind_KIND_BUCKET {
 		if shown.Burst = shown.Max; given.Burst > 0 && given.Max > 0 {
@@ -47,6 +48,12 @@ func planTerms(limit *edgev1.Limit, given *edgev1.Terms) *adminv1.Terms {
 	}
 	if over := given.Overage; over != nil {
 		shown.Overage = &adminv1.Overage{Price: amount.Amount(over.Price).String(), Per: amount.Amount(over.Per).String(), Currency: over.Currency}
+		shown.Overage.Tiers = each(over.Tiers, func(tier *edgev1.Tier) *adminv1.PriceTier {
+			return &adminv1.PriceTier{UpTo: amount.Amount(tier.UpTo).String(), Price: amount.Amount(tier.Price).String()}
+		})
+	}
+	if given.Ceiling > 0 {
+		shown.Ceiling = amount.Amount(given.Ceiling).String()
 	}
 	return shown
 }

@@ -60,9 +60,10 @@ func readRecord(account *adminv1.AccountRecord, row int) (record ledger.Record, 
 		Row: row, ID: account.Id, Used: p.usage(account.Used),
 		RenewedUS: p.time("the renewal", account.RenewedAt), AsOfUS: p.time("as_of", account.AsOf),
 		AccountEdit: ledger.AccountEdit{
-			Plan: account.Plan, AnchorUS: p.optionalTime("the anchor", account.Anchor), Suspended: account.Suspended, Set: p.maximums(account.Overrides),
+			Plan: account.Plan, AnchorUS: p.optionalTime("the anchor", account.Anchor), Suspended: account.Suspended,
 		},
 	}
+	p.accountOverrides(account.Overrides, &record.AccountEdit)
 	if account.Name != "" {
 		record.Name = &account.Name
 	}
@@ -111,7 +112,7 @@ func writeRecord(record ledger.Record) *adminv1.AccountRecord {
 		Anchor:    timestamp(*record.AnchorUS),
 		RenewedAt: optionalTimestamp(record.RenewedUS),
 		Suspended: record.Suspended,
-		Overrides: amountTexts(record.Set),
+		Overrides: overrideTexts(record.Set, record.Prices),
 		Used:      amountTexts(record.Used),
 		AsOf:      timestamp(record.AsOfUS),
 		Keys:      each(record.Keys, writeKeyRecord),

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/billing"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
@@ -45,7 +46,7 @@ func counter(meter ledger.Meter) *adminv1.Counter {
 		Max:            maximumText(meter.Cap.Max),
 		Granted:        meter.Granted.String(),
 		Lent:           meter.Lent.String(),
-		Cap:            capText(meter.Cap.Soft),
+		Cap:            meter.Cap.Mode(),
 		Overage:        meter.Overage.String(),
 		Owed:           billing.MoneyMessages(meter.Owed),
 		Included:       maximumText(meter.Included()),
@@ -53,7 +54,15 @@ func counter(meter ledger.Meter) *adminv1.Counter {
 		PeriodStart:    optionalTimestamp(meter.Period.StartUS),
 		ResetsAt:       optionalTimestamp(meter.ResetUS),
 	}
-	if price := meter.Price; price.Currency != "" {
+	if sum := meter.Credits; meter.Cap.Prepaid || sum != (balance.Credits{}) {
+		c.Credits = &adminv1.Credits{
+			Bought: sum.Bought.String(), Used: sum.Used.String(), Expired: sum.Expired.String(), Left: sum.Left.String(), Debt: sum.Debt.String(),
+		}
+	}
+	if ceiling := meter.Ceiling(); ceiling > 0 {
+		c.Ceiling, c.OwedAtCeiling = ceiling.String(), billing.MoneyMessages(meter.OwedAtCeiling)
+	}
+	if price := meter.Price.After(meter.Overage); price.Currency != "" {
 		c.UnitPrice, c.Per, c.Currency = price.Amount.String(), price.Per.String(), price.Currency
 	}
 	if !meter.Unknown {

@@ -55,6 +55,26 @@ func (p *parser) maximums(texts map[string]string) ledger.Overrides {
 	})
 }
 
+// accountOverrides tells an account's prices from its maximums and ceilings.
+func (p *parser) accountOverrides(texts map[string]string, edit *ledger.AccountEdit) {
+	texts = maps.Clone(texts)
+	for name, text := range texts {
+		if ledger.IsPrice(name) {
+			if delete(texts, name); edit.Prices == nil {
+				edit.Prices = ledger.Prices{}
+			}
+			edit.Prices[name] = text
+		}
+	}
+	edit.Set = p.maximums(texts)
+}
+
+func overrideTexts(maximums ledger.Overrides, prices ledger.Prices) map[string]string {
+	texts := amountTexts(maximums)
+	maps.Copy(texts, prices)
+	return texts
+}
+
 func (p *parser) usage(texts map[string]string) ledger.Figures {
 	return p.byLimit("usage", texts, p.notNegative)
 }
@@ -151,13 +171,6 @@ func optionalKeyID(id uint64) string {
 
 func kindText(kind edgev1.Kind) string {
 	return strings.ToLower(strings.TrimPrefix(kind.String(), "KIND_"))
-}
-
-func capText(soft bool) string {
-	if soft {
-		return "soft"
-	}
-	return "hard"
 }
 
 func each[From, To any](items []From, convert func(From) To) []To {

@@ -45,7 +45,7 @@ func (o *Outbox) Deliver(ctx context.Context, atOnce int) error {
 	if !o.Wanted() {
 		return nil
 	}
-	if err := cmp.Or(o.takeThresholds(ctx), o.takeFailedChanges(ctx)); err != nil {
+	if err := cmp.Or(o.takeThresholds(ctx), o.takeEvents(ctx), o.takeFailedChanges(ctx)); err != nil {
 		return err
 	}
 	for range roundsInPass {

@@ -55,12 +55,12 @@ func (o *Outbox) takeThresholds(ctx context.Context) error {
 		var events []Event
 		taken := make([]store.Args, len(waiting))
 		for i, c := range waiting {
-			taken[i] = store.Args{c.account, c.limit, c.startUS, c.key, c.percent, nowUS}
+			taken[i] = store.Args{c.account, c.limit, c.startUS, c.key, c.percent, nowUS, c.included}
 			if nowUS-c.raisedUS < staleAfter.Microseconds() {
 				events = append(events, c.event(tx, policy))
 			}
 		}
-		tx.ExecMany("UPDATE alerts SET taken_us = $6 WHERE account = $1 AND limit_id = $2 AND start_us = $3 AND key_id = $4 AND percent = $5", taken)
+		tx.ExecMany("UPDATE alerts SET taken_us = $6 WHERE account = $1 AND limit_id = $2 AND start_us = $3 AND key_id = $4 AND percent = $5 AND allowance = $7", taken)
 		o.Raise(tx, events)
 		return nil
 	})
@@ -87,6 +87,6 @@ func (c crossing) event(tx *store.Tx, policy *ledger.Policy) Event {
 	tx.Fail(err)
 	return Event{
 		Type: "quota.threshold", Account: c.account, RaisedUS: c.raisedUS, Data: encoded,
-		Subject: fmt.Sprintf("%d %d %d %d", c.limit, c.startUS, c.key, c.percent),
+		Subject: fmt.Sprintf("%d %d %d %d %d", c.limit, c.startUS, c.key, c.percent, c.included),
 	}
 }

@@ -1,4 +1,4 @@
-// Package balance is the arithmetic of allowances, grants, overage and prices.
+// Package balance is the arithmetic of allowances, grants, credits, overage and prices.
 // It does no I/O and reads no clock.
 //
 // A Balance says how one counter stands against its cap now. Value prices a
@@ -42,24 +42,67 @@ func (f Figures) Billable() amount.Amount { return f.Spent().Plus(-f.Internal) }
 type Balance struct {
 	Cap terms.Cap
 	Figures
+	// Credits are the account's, and Drawn is the part of them that this period has used.
+	Credits Credits
+	Drawn   amount.Amount
 }
 
-// Extra is what grants add to the cap. They add nothing to a limit that is
-// unlimited or not in the plan.
-func (b Balance) Extra() amount.Amount {
-	if b.Cap.Max == terms.Unlimited || b.Cap.Max == 0 && !b.Cap.Soft {
-		return 0
+// Own is the period's own allowance: the maximum with grants, or terms.Unlimited.
+// Grants add nothing to a limit that is unlimited or not in the plan.
+func (b Balance) Own() amount.Amount {
+	if !b.Cap.HasAllowance() {
+		return b.Cap.Capacity
 	}
-	return b.Granted
+	return b.Cap.Capacity.Plus(b.Granted)
 }
 
 // Allowance is the most that can be used without refusal or overage, or terms.Unlimited.
-func (b Balance) Allowance() amount.Amount { return b.Cap.Capacity.Plus(b.Extra()) }
+func (b Balance) Allowance() amount.Amount {
+	own, billable := b.Own(), b.Billable()
+	if !b.Cap.HasAllowance() || !b.Cap.Prepaid && b.Credits.Left == 0 && b.Drawn == 0 {
+		return own
+	}
+	// All the credits that are left can be spent, whatever internal keys or earlier terms have added to the usage.
+	if billable < own || b.Credits.Left > 0 {
+		return max(own, billable).Plus(b.Internal).Plus(b.Credits.Left)
+	}
+	return min(billable, own.Plus(b.Drawn)).Plus(b.Internal)
+}
 
-// Included is the maximum with grants. It differs from Allowance only for a bucket, whose burst is not its rate.
+// Extra is what grants and credits add to the cap.
+func (b Balance) Extra() amount.Amount { return b.Allowance() - b.Cap.Capacity }
+
+// Ceiling is the use at which a soft cap stops, or zero. Grants and credits raise it, so that it always allows the same overage.
+func (b Balance) Ceiling() amount.Amount {
+	if b.Cap.Ceiling == 0 {
+		return 0
+	}
+	return b.Cap.Ceiling.Plus(b.Granted).Plus(b.Drawn).Plus(b.Credits.Left)
+}
+
+// Room is how much more a cap that stops can admit. It is negative when the counter is overdrawn.
+func (b Balance) Room() amount.Amount {
+	if b.Cap.Ceiling > 0 {
+		return b.Ceiling().Plus(-b.Spent())
+	}
+	return b.Left()
+}
+
+// CeilingShift is what a proxy adds to the cap's own ceiling, so that it compares with Net.
+func (b Balance) CeilingShift() amount.Amount {
+	if b.Cap.Ceiling == 0 {
+		return 0
+	}
+	return b.Ceiling() - b.Extra() - b.Cap.Ceiling
+}
+
+// CeilingPercent is how much of the ceiling is spent, rounded down. Without one it is zero.
+func (b Balance) CeilingPercent() int64 { return percent(b.Spent(), b.Ceiling()) }
+
+// Included is the maximum with grants and credits. It differs from Allowance only for a bucket, whose burst is not its rate.
 func (b Balance) Included() amount.Amount { return b.Cap.Max.Plus(b.Extra()) }
 
-// Net is the usage less grants, which a proxy compares with the cap's own maximum.
+// Net is the usage less grants and credits, which a proxy compares with the cap's own maximum.
 func (b Balance) Net() amount.Amount { return b.Spent().Plus(-b.Extra()) }
 
 // Left is the unused part of a bounded allowance. It is negative when the counter is overdrawn.
@@ -74,17 +117,23 @@ func (b Balance) Remaining() amount.Amount {
 }
 
 // Percent is how much of the allowance is spent, rounded down. Without an allowance it is zero.
-func (b Balance) Percent() int64 {
-	if b.Allowance() <= 0 {
+func (b Balance) Percent() int64 { return percent(b.Spent(), b.Allowance()) }
+
+func percent(part, whole amount.Amount) int64 {
+	if whole <= 0 {
 		return 0
 	}
-	return amount.MulDivFloor(int64(max(b.Spent(), 0)), 100, int64(b.Allowance()))
+	return amount.MulDivFloor(int64(max(part, 0)), 100, int64(whole))
 }
 
-// beyond is how far a billable total is above the allowance.
-func (b Balance) beyond(total amount.Amount) amount.Amount {
+// Beyond is how much of a rise in the billable total, up to the present one, is above the period's own allowance.
+func (b Balance) Beyond(rise amount.Amount) amount.Amount {
+	return b.above(b.Billable()) - b.above(b.Billable().Plus(-rise))
+}
+
+func (b Balance) above(total amount.Amount) amount.Amount {
 	if b.Cap.Max == terms.Unlimited {
 		return 0
 	}
-	return max(total.Plus(-b.Allowance()), 0)
+	return max(total.Plus(-b.Own()), 0)
 }

@@ -26,7 +26,7 @@ func TestCharge(t *testing.T) {
 		{"1", "1.2345", "1", "IQD", "1.235"},
 		{"9000000000000", "9000000000000", "0.000001", "EUR", "81000000000000000000000000000000.00"},
 	} {
-		if got := (Price{parse(c.price), parse(c.per), c.currency}).Charge(parse(c.overage)); got.Amount != c.want {
+		if got := (Price{Amount: parse(c.price), Per: parse(c.per), Currency: c.currency}).Charges(0, parse(c.overage))[0].Money; got.Amount != c.want {
 			t.Errorf("%+v: got %s", c, got)
 		}
 	}

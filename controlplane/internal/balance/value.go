@@ -21,6 +21,8 @@ type Terms struct {
 // first, and its corrections and grants at its end.
 type Step struct {
 	Terms Terms
+	// Version is the account's, which says what lots were valid.
+	Version int64
 	// Account includes the keys' usage and corrections, but not their grants.
 	Account Figures
 	// Keys are in order of id.
@@ -45,9 +47,11 @@ type Line struct {
 	Figures
 	// Before is what the counter had added up when the line began.
 	Before Figures
-	// Overage is what is left once grants and refunds have taken theirs off.
-	// Credited is what those of other lines took.
-	Overage, Credited amount.Amount
+	// Overage is what is left once grants and refunds have taken theirs off, and lots
+	// have paid for Prepaid. Credited is what the grants and refunds of other lines took.
+	Overage, Credited, Prepaid amount.Amount
+	// OverageBefore is the counter's overage under earlier soft caps, by which the line's tiers are chosen.
+	OverageBefore amount.Amount
 	// First and Last are the indexes of the line's first and last steps.
 	First, Last int
 
@@ -56,10 +60,27 @@ type Line struct {
 }
 
 // Balance is the line's counter as it stood at the line's end.
-func (l Line) Balance() Balance { return Balance{l.Terms.Cap, l.Before.Plus(l.Figures)} }
+func (l Line) Balance() Balance { return Balance{Cap: l.Terms.Cap, Figures: l.Before.Plus(l.Figures)} }
 
-// Charge is what the line comes to.
-func (l Line) Charge() Money { return l.Terms.Price.Charge(l.Overage) }
+// Charges are what the line comes to, in each tier that it reaches.
+func (l Line) Charges() []Charge { return l.Terms.Price.Charges(l.OverageBefore, l.Overage) }
+
+// ByTier splits the line into one for each tier that it reaches. Each but the first has only its overage as its usage.
+func (l Line) ByTier() []Line {
+	charges := l.Charges()
+	lines := make([]Line, len(charges))
+	lines[0] = l
+	lines[0].Overage = charges[0].Overage
+	lines[0].Used -= l.Overage - charges[0].Overage
+	for i, charge := range charges[1:] {
+		previous := lines[i]
+		lines[i+1] = Line{
+			Key: l.Key, Terms: l.Terms, Figures: Figures{Used: charge.Overage}, Before: previous.Balance().Figures,
+			Overage: charge.Overage, OverageBefore: previous.OverageBefore + previous.Overage,
+		}
+	}
+	return lines
+}
 
 // Valuation is a priced period.
 type Valuation struct {
@@ -67,23 +88,28 @@ type Valuation struct {
 	Lines []Line
 	// Internal is the internal use of the account, under zero, and of each key, with their corrections.
 	Internal map[uint64]amount.Amount
+	// Lots are those that were given, with the period's draws added.
+	Lots Lots
+	// Debt is the overage under prepaid caps.
+	Debt amount.Amount
 }
 
 // Value prices a period's steps, which are in order of time.
 //
 // A unit is overage if it took its counter's billable total above the allowance
-// then in force. A grant or a refund takes off the latest overage first.
-func Value(steps []Step) Valuation {
+// then in force. A grant or a refund takes off the latest overage first. What
+// remains is then paid for by lots as far as they go, unless keys have their own allowances.
+func Value(steps []Step, lots ...Lot) Valuation {
 	v := valuer{keys: map[uint64]Figures{}, open: map[uint64]*Line{}}
 	for i, step := range steps {
 		if i > 0 && step.Terms != steps[i-1].Terms {
 			v.stretch++
 		}
-		v.step = i
+		v.step, v.version = i, step.Version
 		v.addUsage(step)
 		v.addAdjustments(step)
 	}
-	return v.result()
+	return v.result(slices.Clone(lots))
 }
 
 // valuer walks through a period. It keeps the account's total and each key's
@@ -95,6 +121,7 @@ type valuer struct {
 	unkeyed Figures
 
 	step, stretch int
+	version       int64
 	lines         []*Line
 	// open has each counter's latest line.
 	open map[uint64]*Line
@@ -103,8 +130,9 @@ type valuer struct {
 }
 
 type overage struct {
-	line  *Line
-	units amount.Amount
+	line    *Line
+	units   amount.Amount
+	version int64
 }
 
 func metered(f Figures) Figures { return Figures{Used: f.Used, Internal: f.Internal} }
@@ -182,9 +210,10 @@ func (v *valuer) charge(key uint64, under Terms, before, change Figures, reaches
 	}
 	line.Figures, line.Last = line.Plus(change), v.step
 
-	standing, units := Balance{under.Cap, before}, change.Billable()
-	if over := standing.beyond(before.Billable().Plus(units)) - standing.beyond(before.Billable()); over > 0 {
-		line.Overage, v.overage = line.Overage.Plus(over), append(v.overage, overage{line, over})
+	units, after := change.Billable(), before.Plus(change)
+	after.Granted = before.Granted
+	if over := (Balance{Cap: under.Cap, Figures: after}).Beyond(units); over > 0 {
+		line.Overage, v.overage = line.Overage.Plus(over), append(v.overage, overage{line, over, v.version})
 	}
 	v.takeOff(max(-units, 0).Plus(change.Granted), line, reaches)
 }
@@ -204,8 +233,23 @@ func (v *valuer) takeOff(credit amount.Amount, from *Line, reaches func(*Line) b
 	}
 }
 
-func (v *valuer) result() Valuation {
-	result := Valuation{Internal: map[uint64]amount.Amount{0: v.account.Internal}}
+func (v *valuer) result(lots Lots) Valuation {
+	result := Valuation{Internal: map[uint64]amount.Amount{0: v.account.Internal}, Lots: lots}
+	for _, o := range v.overage {
+		if under := &o.line.Terms; !under.PerKey {
+			paid := o.units - lots.Draw(o.units, under.Cap, o.version)
+			o.line.Overage, o.line.Prepaid = o.line.Overage-paid, o.line.Prepaid+paid
+		}
+	}
+	softOverage := map[uint64]amount.Amount{}
+	for _, line := range v.lines {
+		switch line.OverageBefore = softOverage[line.Key]; {
+		case line.Terms.Cap.Soft:
+			softOverage[line.Key] = line.OverageBefore.Plus(line.Overage)
+		case line.Terms.Cap.Prepaid:
+			result.Debt = result.Debt.Plus(line.Overage)
+		}
+	}
 	for key, figures := range v.keys {
 		result.Internal[key] = figures.Internal
 	}
@@ -233,11 +277,27 @@ func (v Valuation) Split() bool {
 // Owed is what the lines come to in each currency, and how much of their overage
 // was under a soft cap.
 func Owed(lines []Line) (owed []Money, overage amount.Amount) {
-	charges := make([]Money, len(lines))
-	for i, line := range lines {
-		if charges[i] = line.Charge(); line.Terms.Cap.Soft {
+	var amounts []Money
+	for _, line := range lines {
+		for _, charge := range line.Charges() {
+			amounts = append(amounts, charge.Money)
+		}
+		if line.Terms.Cap.Soft {
 			overage = overage.Plus(line.Overage)
 		}
 	}
-	return Totals(charges), overage
+	return Totals(amounts), overage
+}
+
+// OwedAtCeiling is what a counter's lines would come to if it were used up to its ceiling, at a price.
+func OwedAtCeiling(lines []Line, standing Balance, price Price) []Money {
+	_, overage := Owed(lines)
+	rest := Line{Terms: Terms{Price: price}, OverageBefore: overage}
+	if last := len(lines) - 1; last >= 0 && lines[last].Terms.Cap == standing.Cap && lines[last].Terms.Price == price {
+		rest, lines = lines[last], lines[:last] // It would be rounded once.
+	}
+	free := max(standing.Own().Plus(-standing.Billable()), 0).Plus(standing.Credits.Left)
+	rest.Overage = rest.Overage.Plus(max(standing.Room().Plus(-free), 0))
+	owed, _ := Owed(append(slices.Clip(lines), rest))
+	return owed
 }

@@ -22,7 +22,7 @@ type Export struct {
 	SinceUS, UntilUS int64
 	PageToken        string
 	// StretchColumns adds each line's stretch to a CSV file of statements.
-	StretchColumns bool
+	StretchColumns, PriceColumns bool
 }
 
 // sheet is one page of an export.

@@ -2,6 +2,7 @@ package billing
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"slices"
@@ -22,14 +23,20 @@ var statementHeadings = []string{
 	"included", "granted", "used", "corrected", "internal", "overage", "unit_price", "per", "currency", "amount",
 }
 
-// stretchHeadings come only on request, so that a file keeps the columns that programs expect.
-var stretchHeadings = []string{"stretch_start", "stretch_end", "used_before", "credited"}
+// These come only on request, so that a file keeps the columns that programs expect.
+var (
+	stretchHeadings = []string{"stretch_start", "stretch_end", "used_before", "credited"}
+	priceHeadings   = []string{"prepaid", "tier_above", "tier_up_to"}
+)
 
 // ExportStatements writes a page of the statements that turned final in a stretch of time, oldest first.
 func (b *Biller) ExportStatements(ctx context.Context, e Export) (data, next string, err error) {
 	headings := statementHeadings
 	if e.StretchColumns {
 		headings = slices.Concat(headings, stretchHeadings)
+	}
+	if e.PriceColumns {
+		headings = slices.Concat(headings, priceHeadings)
 	}
 	s, err := b.open(ctx, &e, paging.Place{Numbers: [5]int64{e.SinceUS}}, headings)
 	if err != nil {
@@ -48,7 +55,7 @@ func (b *Biller) ExportStatements(ctx context.Context, e Export) (data, next str
 			if s.rows++; s.csv == nil {
 				s.line(toJSON(tx, decode(tx, encoded)))
 			} else {
-				s.statementRows(decode(tx, encoded), len(headings))
+				s.statementRows(decode(tx, encoded), e)
 			}
 		})
 		return nil
@@ -58,7 +65,7 @@ func (b *Biller) ExportStatements(ctx context.Context, e Export) (data, next str
 }
 
 // statementRows leaves figures bare, negative ones too, so that a spreadsheet can add them up.
-func (s *sheet) statementRows(statement *adminv1.Statement, columns int) {
+func (s *sheet) statementRows(statement *adminv1.Statement, e Export) {
 	for _, l := range statement.Lines {
 		cells := []string{
 			transfer.TextCell(statement.Account), strconv.Itoa(int(statement.Number)), timeText(statement.FinalAt.AsTime()),
@@ -66,12 +73,15 @@ func (s *sheet) statementRows(statement *adminv1.Statement, columns int) {
 			transfer.TextCell(l.Plan), l.Cap, l.Included, l.Granted, l.Used, l.Corrected, l.Internal, l.Overage,
 			l.UnitPrice, l.Per, l.Currency, l.Amount,
 		}
-		if part := l.Stretch; part != nil {
+		if part := l.Stretch; e.StretchColumns && part != nil {
 			cells = append(cells, timeText(part.Start.AsTime()), timeText(part.End.AsTime()), part.UsedBefore, part.Credited)
-		} else {
+		} else if e.StretchColumns {
 			cells = append(cells, make([]string, len(stretchHeadings))...)
 		}
-		s.row(cells[:columns]...)
+		if e.PriceColumns {
+			cells = append(cells, cmp.Or(l.GetPrepaid(), "0"), l.Tier.GetAbove(), l.Tier.GetUpTo())
+		}
+		s.row(cells...)
 	}
 }
 

@@ -14,40 +14,55 @@ import (
 const unlimited = "unlimited"
 
 // usageLines writes out a valued period.
-func usageLines(limit string, p ledger.QuotaPeriod, valued ledger.Valuation) []*adminv1.StatementLine {
-	lines := make([]*adminv1.StatementLine, len(valued.Lines))
+func usageLines(limit string, p ledger.QuotaPeriod, valued ledger.Valuation) (lines []*adminv1.StatementLine) {
 	for i, l := range valued.Lines {
-		lines[i] = usageLine(l)
-		lines[i].Limit, lines[i].PeriodStart, lines[i].PeriodEnd = limit, timestamp(p.StartUS), timestamp(p.EndUS)
-		if valued.Stretches != nil {
-			lines[i].Stretch = &adminv1.Stretch{
-				Start: timestamp(valued.Stretches[i].StartUS), End: timestamp(valued.Stretches[i].EndUS),
-				UsedBefore: l.Before.Billable().String(), Credited: l.Credited.String(),
+		for _, part := range l.ByTier() {
+			line := usageLine(part)
+			line.Limit, line.PeriodStart, line.PeriodEnd = limit, timestamp(p.StartUS), timestamp(p.EndUS)
+			if valued.Stretches != nil {
+				line.Stretch = &adminv1.Stretch{
+					Start: timestamp(valued.Stretches[i].StartUS), End: timestamp(valued.Stretches[i].EndUS),
+					UsedBefore: part.Before.Billable().String(), Credited: part.Credited.String(),
+				}
 			}
+			lines = append(lines, line)
 		}
 	}
 	return lines
 }
 
+// usageLine takes a line that stays within one tier.
 func usageLine(l balance.Line) *adminv1.StatementLine {
 	standing := l.Balance()
 	line := &adminv1.StatementLine{
-		Kind: "usage", Plan: l.Terms.Plan, Cap: "hard", Included: unlimited, Granted: standing.Granted.String(), Overage: l.Overage.String(),
-		Used: l.Spent().String(), Corrected: l.Corrected.String(), Internal: l.Internal.String(),
+		Kind: "usage", Plan: l.Terms.Plan, Cap: l.Terms.Cap.Mode(), Included: unlimited, Granted: standing.Granted.String(),
+		Used: l.Spent().String(), Corrected: l.Corrected.String(), Internal: l.Internal.String(), Overage: l.Overage.String(),
 	}
 	if l.Key != 0 {
 		line.KeyId = render.KeyID(l.Key)
 	}
-	if standing.Allowance() != terms.Unlimited {
-		line.Included = standing.Allowance().String()
+	if standing.Own() != terms.Unlimited {
+		line.Included = standing.Own().String()
 	}
-	if l.Terms.Cap.Soft {
-		line.Cap = "soft"
+	if l.Prepaid != 0 {
+		line.Prepaid = new(l.Prepaid.String())
 	}
-	if price := l.Terms.Price; price.Currency != "" {
-		line.UnitPrice, line.Per, line.Currency, line.Amount = price.Amount.String(), price.Per.String(), price.Currency, l.Charge().Amount
+	price, charge := l.Terms.Price, l.Charges()[0]
+	if price.Currency != "" {
+		line.UnitPrice, line.Per, line.Currency, line.Amount = charge.Price.String(), price.Per.String(), price.Currency, charge.Amount
+	}
+	if price.HasTiers() {
+		if line.Tier = (&adminv1.Tier{Above: charge.Above.String()}); charge.UpTo != 0 {
+			line.Tier.UpTo = charge.UpTo.String()
+		}
 	}
 	return line
+}
+
+func creditMovement(limit string, m *balance.Movement) *adminv1.CreditMovement {
+	return &adminv1.CreditMovement{
+		Limit: limit, Opening: m.Opening.String(), Bought: m.Bought.String(), Used: m.Used.String(), Expired: m.Expired.String(), Left: m.Left.String(),
+	}
 }
 
 // difference gives the adjustments that take what was billed for a period to what it is now worth.
@@ -78,23 +93,27 @@ func difference(billed, now []*adminv1.StatementLine) (adjustments []*adminv1.St
 func sameTerms(a, b *adminv1.StatementLine) bool {
 	sameMaximum := a.Included == b.Included || less(a.Included, a.Granted) == less(b.Included, b.Granted)
 	return a.Plan == b.Plan && a.Cap == b.Cap && a.UnitPrice == b.UnitPrice && a.Per == b.Per && a.Currency == b.Currency &&
-		sameMaximum && a.PeriodEnd.AsTime().Equal(b.PeriodEnd.AsTime())
+		a.Tier.GetAbove() == b.Tier.GetAbove() && sameMaximum && a.PeriodEnd.AsTime().Equal(b.PeriodEnd.AsTime())
 }
 
 func sameFigures(a, b *adminv1.StatementLine) bool {
-	return a.Used == b.Used && a.Internal == b.Internal && a.Corrected == b.Corrected && a.Granted == b.Granted && a.Overage == b.Overage
+	return a.Used == b.Used && a.Internal == b.Internal && a.Corrected == b.Corrected && a.Granted == b.Granted && a.Overage == b.Overage &&
+		a.GetPrepaid() == b.GetPrepaid()
 }
 
 // subtract makes an adjustment of a's figures less b's, on the terms of one of them. A nil line has none.
 func subtract(on, a, b *adminv1.StatementLine) *adminv1.StatementLine {
 	line := &adminv1.StatementLine{
 		Kind: "adjustment", Limit: on.Limit, KeyId: on.KeyId, PeriodStart: on.PeriodStart, PeriodEnd: on.PeriodEnd,
-		Plan: on.Plan, Cap: on.Cap, UnitPrice: on.UnitPrice, Per: on.Per, Currency: on.Currency,
+		Plan: on.Plan, Cap: on.Cap, UnitPrice: on.UnitPrice, Per: on.Per, Currency: on.Currency, Tier: on.Tier,
 		Included: less(a.GetIncluded(), b.GetIncluded()), Granted: less(a.GetGranted(), b.GetGranted()), Used: less(a.GetUsed(), b.GetUsed()),
 		Corrected: less(a.GetCorrected(), b.GetCorrected()), Internal: less(a.GetInternal(), b.GetInternal()), Overage: less(a.GetOverage(), b.GetOverage()),
 	}
 	if on.Currency != "" {
 		line.Amount = balance.Money{Currency: on.Currency, Amount: a.GetAmount()}.Minus(balance.Money{Amount: b.GetAmount()}).Amount
+	}
+	if a.GetPrepaid() != b.GetPrepaid() {
+		line.Prepaid = new(less(a.GetPrepaid(), b.GetPrepaid()))
 	}
 	if on.Stretch != nil {
 		line.Stretch = &adminv1.Stretch{

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
@@ -36,6 +37,7 @@ type duePeriod struct {
 	ledger.QuotaPeriod
 	// lines are what it is worth now, and billed what earlier statements add up to.
 	lines, billed []*adminv1.StatementLine
+	credits       *balance.Movement
 }
 
 const periodKey = "account = $1 AND limit_id = $2 AND start_us = $3"
@@ -94,7 +96,7 @@ func (r *billingRun) valuePeriods() {
 		}
 	}
 	for i, valued := range r.Value(periods) {
-		due[i].lines = usageLines(r.Name(periods[i].Limit), periods[i], valued)
+		due[i].lines, due[i].credits = usageLines(r.Name(periods[i].Limit), periods[i], valued), valued.Credits
 	}
 	r.Tx.QueryMany("SELECT lines FROM billed WHERE "+periodKey, begunKeys, func(i int, row store.Row) {
 		var encoded []byte

@@ -19,6 +19,8 @@ func (r *billingRun) statements(a *dueAccount) (statements []*adminv1.Statement)
 	for len(rest) > 0 {
 		covered := rest[0].Period
 		var usage, adjustments []*adminv1.StatementLine
+		var credits []*adminv1.CreditMovement
+		creditsMoved := false
 		for _, p := range a.late {
 			r.markBilled(a, p)
 			adjustments = append(adjustments, difference(p.billed, p.lines)...)
@@ -27,13 +29,20 @@ func (r *billingRun) statements(a *dueAccount) (statements []*adminv1.Statement)
 			r.markBilled(a, rest[0])
 			usage = append(usage, rest[0].lines...)
 			adjustments = append(adjustments, difference(rest[0].billed, nil)...)
+			if m := rest[0].credits; m != nil {
+				credits, creditsMoved = append(credits, creditMovement(r.Name(rest[0].Limit), m)), creditsMoved || m.Bought+m.Expired != 0
+			}
 		}
 		slices.SortStableFunc(usage, func(a, b *adminv1.StatementLine) int { return cmp.Compare(a.Limit, b.Limit) })
-		if lines := slices.Concat(usage, adjustments); len(lines) > 0 {
-			statements = append(statements, &adminv1.Statement{
+		if lines := slices.Concat(usage, adjustments); len(lines) > 0 || creditsMoved {
+			statement := &adminv1.Statement{
 				Account: a.id, PeriodStart: timestamp(covered.StartUS), PeriodEnd: timestamp(covered.EndUS),
 				Lines: lines, Totals: totals(lines),
-			})
+			}
+			if credits != nil {
+				statement.Credits = &adminv1.CreditMovements{Limits: credits}
+			}
+			statements = append(statements, statement)
 		}
 	}
 	if len(a.late) > 0 {

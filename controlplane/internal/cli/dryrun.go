@@ -42,7 +42,7 @@ func effectTable(effect *adminv1.ChangeEffect) table {
 	// A move between per-account and per-key counting brings new counters, which belong with their limit's.
 	slices.SortStableFunc(names, func(a, b counterName) int { return limitOrder[a.limit] - limitOrder[b.limit] })
 
-	rows := table{{"LIMIT", "KEY", "WHEN", "USED", "INCLUDED", "REMAINING", "CAP", "OVERAGE PRICE", "OWED", "RESETS"}}
+	rows := table{{"LIMIT", "KEY", "WHEN", "USED", "INCLUDED", "REMAINING", "CAP", "OVERAGE PRICE", "OWED", "CEILING", "OWED THERE", "RESETS"}}
 	for _, name := range names {
 		add := func(when string, figures []string) {
 			if figures != nil {
@@ -56,7 +56,7 @@ func effectTable(effect *adminv1.ChangeEffect) table {
 			add("after", after)
 		}
 	}
-	return rows.withoutUnused("KEY", "OVERAGE PRICE", "OWED")
+	return rows.withoutUnused("KEY", "OVERAGE PRICE", "OWED", "CEILING", "OWED THERE")
 }
 
 func effectCells(c *adminv1.Counter) []string {
@@ -64,5 +64,5 @@ func effectCells(c *adminv1.Counter) []string {
 	if c.Currency != "" {
 		price = fmt.Sprintf("%s %s per %s", c.UnitPrice, c.Currency, c.Per)
 	}
-	return []string{c.Used, c.Included, c.Remaining, c.Cap, price, moneyCell(c.Owed), timeCell(c.ResetsAt)}
+	return []string{c.Used, c.Included, c.Remaining, c.Cap, price, moneyCell(c.Owed), c.Ceiling, moneyCell(c.OwedAtCeiling), timeCell(c.ResetsAt)}
 }

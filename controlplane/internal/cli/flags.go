@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/policy"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	"github.com/allotproxy/allot/shared/terms"
@@ -53,6 +54,9 @@ func (f maximumsFlag) Set(text string) error {
 		return errors.New("the form is LIMIT=MAX")
 	}
 	limit, spelt := text[:at], text[at+1:]
+	if ledger.IsPrice(strings.TrimSpace(limit)) {
+		return f.add(limit, strings.TrimSpace(spelt))
+	}
 	maximum, err := policy.ParseMax(spelt)
 	switch {
 	case err != nil:
@@ -78,7 +82,7 @@ func (f timeFlag) Set(text string) error {
 }
 
 func overridesFlag(cmd *cobra.Command, overrides *map[string]string) {
-	cmd.Flags().Var(maximumsFlag{pairsFlag{overrides}}, "set", "override a maximum, as `LIMIT=MAX`: a number, unlimited, or 0 to refuse every call that uses the limit (repeatable)")
+	cmd.Flags().Var(maximumsFlag{pairsFlag{overrides}}, "set", "override a maximum, as `LIMIT=MAX`: a number, unlimited, or 0 to refuse every call that uses the limit. An account also has LIMIT.ceiling, LIMIT.price and LIMIT[VALUE] (repeatable)")
 }
 
 func unsetFlag(cmd *cobra.Command, limits *[]string) {

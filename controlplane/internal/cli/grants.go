@@ -21,11 +21,16 @@ func (a *app) grantsList() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		rows := table{{"IDEMPOTENCY KEY", "LIMIT", "KEY", "AMOUNT", "GRANTED", "PERIOD FROM", "REVOKED", "ACTOR", "REASON"}}
+		rows := table{{"IDEMPOTENCY KEY", "LIMIT", "KEY", "AMOUNT", "GRANTED", "PERIOD FROM", "EXPIRES", "USED", "EXPIRED", "LEFT", "REVOKED", "ACTOR", "REASON"}}
 		for _, g := range grants {
-			rows.add(g.IdempotencyKey, g.Limit, g.KeyId, g.Amount, timeCell(g.GrantedAt), timeCell(g.PeriodStart), timeCell(g.RevokedAt), g.Actor, g.Reason)
+			expires := timeCell(g.Lot.GetExpiresAt())
+			if g.Lot != nil && g.Lot.ExpiresAt == nil {
+				expires = "never"
+			}
+			rows.add(g.IdempotencyKey, g.Limit, g.KeyId, g.Amount, timeCell(g.GrantedAt), timeCell(g.PeriodStart),
+				expires, g.Lot.GetUsed(), g.Lot.GetExpired(), g.Lot.GetLeft(), timeCell(g.RevokedAt), g.Actor, g.Reason)
 		}
-		return a.print(&adminv1.ListGrantsResponse{Grants: grants}, rows.withoutUnused("KEY", "REVOKED"))
+		return a.print(&adminv1.ListGrantsResponse{Grants: grants}, rows.withoutUnused("KEY", "EXPIRES", "USED", "EXPIRED", "LEFT", "REVOKED"))
 	})
 }
 

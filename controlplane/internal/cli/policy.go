@@ -49,10 +49,16 @@ func termsCell(terms *adminv1.Terms) string {
 	if terms.Burst != "" && terms.Burst != terms.Max {
 		parts = append(parts, "burst "+terms.Burst)
 	}
-	if terms.Cap == "soft" {
-		parts = append(parts, "soft")
+	if terms.Cap != "hard" {
+		parts = append(parts, terms.Cap)
+	}
+	if terms.Ceiling != "" {
+		parts = append(parts, "ceiling "+terms.Ceiling)
 	}
 	if over := terms.Overage; over != nil {
+		for _, tier := range over.Tiers {
+			parts = append(parts, fmt.Sprintf("%s up to %s over", tier.Price, tier.UpTo))
+		}
 		parts = append(parts, fmt.Sprintf("%s %s per %s over", over.Price, over.Currency, over.Per))
 	}
 	return strings.Join(parts, ", ")

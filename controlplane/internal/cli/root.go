@@ -60,6 +60,7 @@ func (a *app) newRoot() *cobra.Command {
 		a.grantCommand(),
 		a.grantsCommand(),
 		a.correctCommand(),
+		a.recordCommand(),
 		a.statementsCommand(),
 		a.exportCommand(),
 		a.webhooksCommand(),

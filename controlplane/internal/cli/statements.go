@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"io"
 	"os"
 	"slices"
@@ -38,7 +39,11 @@ func (a *app) statementsCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return a.print(all, statementTable(slices.Concat(all.Drafts, all.Statements)))
+		statements := slices.Concat(all.Drafts, all.Statements)
+		if err := a.print(all, statementTable(statements)); err != nil || a.json {
+			return err
+		}
+		return a.footnotes(creditNotes(statements))
 	})
 	cmd.Flags().UintVar(&last, "last", 12, "show this many final statements, or all for 0")
 	return cmd
@@ -48,14 +53,10 @@ func (a *app) statementsCommand() *cobra.Command {
 func statementTable(statements []*adminv1.Statement) table {
 	rows := table{{
 		"STATEMENT", "KIND", "FROM", "UNTIL", "LIMIT", "KEY", "PLAN", "INCLUDED",
-		"USED BEFORE", "USED", "INTERNAL", "CREDITED", "OVERAGE", "UNIT PRICE", "AMOUNT",
+		"USED BEFORE", "USED", "INTERNAL", "CREDITED", "PREPAID", "OVERAGE", "UNIT PRICE", "AMOUNT",
 	}}
 	stretched := false
 	for _, statement := range statements {
-		number := "draft"
-		if statement.Number != 0 {
-			number = numberCell(statement.Number)
-		}
 		for _, l := range statement.Lines {
 			var price, amount string
 			if l.Currency != "" {
@@ -64,14 +65,31 @@ func statementTable(statements []*adminv1.Statement) table {
 			stretch := l.GetStretch()
 			stretched = stretched || stretch != nil
 			from, until := cmp.Or(stretch.GetStart(), l.PeriodStart), cmp.Or(stretch.GetEnd(), l.PeriodEnd)
-			rows.add(number, l.Kind, timeCell(from), timeCell(until), l.Limit, l.KeyId, l.Plan, l.Included,
-				stretch.GetUsedBefore(), l.Used, l.Internal, stretch.GetCredited(), l.Overage, price, amount)
+			rows.add(statementNumber(statement), l.Kind, timeCell(from), timeCell(until), l.Limit, l.KeyId, l.Plan, l.Included,
+				stretch.GetUsedBefore(), l.Used, l.Internal, stretch.GetCredited(), l.GetPrepaid(), l.Overage, price, amount)
 		}
 	}
 	if !stretched {
 		rows = rows.without("PLAN")
 	}
-	return rows.withoutUnused("KEY", "USED BEFORE", "INTERNAL", "CREDITED")
+	return rows.withoutUnused("KEY", "USED BEFORE", "INTERNAL", "CREDITED", "PREPAID")
+}
+
+func statementNumber(statement *adminv1.Statement) string {
+	if statement.Number == 0 {
+		return "draft"
+	}
+	return numberCell(statement.Number)
+}
+
+func creditNotes(statements []*adminv1.Statement) (notes []string) {
+	for _, statement := range statements {
+		for _, m := range statement.Credits.GetLimits() {
+			notes = append(notes, fmt.Sprintf("Credits of %s from %s (%s): %s at the start, %s bought, %s used, %s expired, %s left",
+				m.Limit, timeCell(statement.PeriodStart), statementNumber(statement), m.Opening, m.Bought, m.Used, m.Expired, m.Left))
+		}
+	}
+	return notes
 }
 
 func (a *app) exportCommand() *cobra.Command {
@@ -87,6 +105,7 @@ func (a *app) exportCommand() *cobra.Command {
 	flags.Var(timeFlag{&statements.Since}, "since", "keep those that turned final at or after this time")
 	flags.Var(timeFlag{&statements.Until}, "until", "keep those that turned final before this time")
 	flags.BoolVar(&statements.StretchColumns, "stretch-columns", false, "add stretch_start, stretch_end, used_before and credited to a CSV file")
+	flags.BoolVar(&statements.PriceColumns, "price-columns", false, "add prepaid, tier_above and tier_up_to to a CSV file")
 
 	usageCmd := a.billingExport("usage", "Write metered usage by account, hour, limit, key and route",
 		func(ctx context.Context, billing billingClient, format, token string) (exportPage, error) {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -17,11 +18,35 @@ func (a *app) usageCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if err := a.print(usage, usageTable(usage.Limits)); err != nil || a.json || len(usage.Owed) == 0 {
+		if err := a.print(usage, usageTable(usage.Limits)); err != nil || a.json {
 			return err
 		}
-		return writeLines(a.Stdout, "\nOwed for the open periods: "+moneyCell(usage.Owed))
+		return a.footnotes(usageNotes(usage))
 	})
+}
+
+func usageNotes(usage *adminv1.GetUsageResponse) (notes []string) {
+	for _, c := range usage.Limits {
+		if sum := c.Credits; sum != nil {
+			note := fmt.Sprintf("Credits of %s: %s bought, %s used, %s expired, %s left", c.Name, sum.Bought, sum.Used, sum.Expired, sum.Left)
+			if sum.Debt != "0" {
+				note += "; the next lot pays a debt of " + sum.Debt
+			}
+			notes = append(notes, note)
+		}
+	}
+	if len(usage.Owed) > 0 {
+		notes = append(notes, "Owed for the open periods: "+moneyCell(usage.Owed))
+	}
+	return notes
+}
+
+// footnotes follow a table, after an empty line.
+func (a *app) footnotes(notes []string) error {
+	if len(notes) == 0 {
+		return nil
+	}
+	return writeLines(a.Stdout, "\n"+strings.Join(notes, "\n"))
 }
 
 func (a *app) globalCommand() *cobra.Command {
@@ -56,14 +81,14 @@ func (a *app) valuesCommand() *cobra.Command {
 }
 
 func usageTable(counters []*adminv1.Counter) table {
-	rows := table{{"LIMIT", "KEY", "USED", "MAX", "GRANTED", "INCLUDED", "REMAINING", "CAP", "OVERAGE", "OWED", "WOULD REFUSE", "RESETS"}}
+	rows := table{{"LIMIT", "KEY", "USED", "MAX", "GRANTED", "INCLUDED", "REMAINING", "CAP", "OVERAGE", "OWED", "CEILING", "OWED THERE", "WOULD REFUSE", "RESETS"}}
 	for _, c := range counters {
 		rows.add(c.Name, c.KeyId, c.Used, c.Max, c.Granted, c.Included, c.Remaining, c.Cap, c.Overage, moneyCell(c.Owed),
-			numberCell(c.ShadowRefusals), timeCell(c.ResetsAt))
+			c.Ceiling, moneyCell(c.OwedAtCeiling), numberCell(c.ShadowRefusals), timeCell(c.ResetsAt))
 	}
 	// Without a grant it would only repeat MAX.
 	if !slices.ContainsFunc(counters, func(c *adminv1.Counter) bool { return c.Included != "" && c.Included != c.Max }) {
 		rows = rows.without("INCLUDED")
 	}
-	return rows.withoutUnused("KEY", "GRANTED", "OVERAGE", "OWED", "WOULD REFUSE")
+	return rows.withoutUnused("KEY", "GRANTED", "OVERAGE", "OWED", "CEILING", "OWED THERE", "WOULD REFUSE")
 }

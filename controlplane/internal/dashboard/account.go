@@ -67,6 +67,9 @@ func (d *Dashboard) accountPage(v *visit, status int, last outcome) error {
 		if admission.IsTallied(limit) || limit.By != "" {
 			view.Overridable = append(view.Overridable, limit.Name)
 		}
+		if usage.Policy.Terms(usage.Account.Plan, limit).Soft {
+			view.Overridable = append(view.Overridable, limit.Name+".ceiling", limit.Name+".price")
+		}
 	}
 	if view.Values, err = d.valueViews(v, usage); err != nil {
 		return err

@@ -2,6 +2,7 @@ package dashboard
 
 import (
 	"cmp"
+	"maps"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -49,6 +50,16 @@ func readChange(kind string, form url.Values) (change, error) {
 		}
 		c.edit.ClearOverrides, c.title = field("overrides") == "clear", "Change the plan to "+c.edit.Plan
 	case setOverride:
+		if name := field("limit"); ledger.IsPrice(name) {
+			c.edit.Prices, c.title = ledger.Prices{name: field("max")}, "Override "+name+" with "+field("max")
+			break
+		}
+		// The form for a value that is not among the busiest names it apart.
+		if value := field("value"); value != "" {
+			form = maps.Clone(form)
+			form.Set("limit", ledger.ValueOverride(field("limit"), value))
+			c.fields.Del("value")
+		}
 		most, err := policy.ParseMax(field("max"))
 		if err != nil {
 			return c, problem{http.StatusBadRequest, "the maximum: " + err.Error()}

@@ -37,6 +37,8 @@ var counterFacts = []struct {
 	{"Cap", capText},
 	{"Used", func(m ledger.Meter) string { return onlyIf(!m.Unknown, exact(m.Spent())) }},
 	{"Left", func(m ledger.Meter) string { return onlyIf(!m.Unknown, maximum(m.Remaining())) }},
+	{"Ceiling", func(m ledger.Meter) string { return onlyIf(m.Cap.Ceiling > 0, exact(m.Ceiling())) }},
+	{"Cost at the ceiling", func(m ledger.Meter) string { return moneyText(m.OwedAtCeiling) }},
 	{"Overage price", furtherPrice},
 	{"Cost so far", func(m ledger.Meter) string { return moneyText(m.Owed) }},
 	{"Resets", func(m ledger.Meter) string { return onlyIf(m.ResetUS != 0, momentText(utc(m.ResetUS))) }},
@@ -47,7 +49,13 @@ func newEffectView(before, after ledger.Usage) effectView {
 		Plan: effectRow{"Plan", before.Account.Plan, after.Account.Plan},
 		Owed: effectRow{"Owed for the open periods", cmp.Or(moneyText(before.Owed), "Nothing"), cmp.Or(moneyText(after.Owed), "Nothing")},
 	}
-	for _, limit := range after.Policy.Limits {
+	limits := slices.DeleteFunc(slices.Clone(after.Policy.Limits), func(limit *edgev1.Limit) bool { return limit.By != "" })
+	for _, m := range after.Meters {
+		if m.Limit.By != "" {
+			limits = append(limits, m.Limit)
+		}
+	}
+	for _, limit := range limits {
 		counters := compareCounters(limit, before.Meters, after.Meters)
 		changed := slices.DeleteFunc(slices.Clone(counters), func(c counterEffect) bool { return !slices.ContainsFunc(c.Rows, effectRow.Changed) })
 		if len(changed) == 0 && len(counters) > 0 {
@@ -99,6 +107,8 @@ func capText(m ledger.Meter) string {
 		return ""
 	case m.Cap.Soft:
 		return "Soft"
+	case m.Cap.Prepaid:
+		return "Prepaid"
 	case m.Cap.Max == 0:
 		return "Refuses every call"
 	}

@@ -48,9 +48,13 @@ type meterView struct {
 	Used, Allowance, Left, Granted, Internal string
 	Gauge                                    *gauge
 	Overage, Cost, Price                     string
+	Ceiling, CeilingCost                     string
+	Credits                                  *creditsView
 	ResetWord, ResetIn, ResetAt              string
 	ShadowRefusals                           int64
 }
+
+type creditsView struct{ Bought, Used, Expired, Left, Debt string }
 
 // meterViews keeps each limit's fullest counters, unless all are wanted.
 func meterViews(usage ledger.Usage, f figures, now time.Time, all bool) (views []meterView, hidden int) {
@@ -79,16 +83,24 @@ func newMeterView(m ledger.Meter, f figures, now time.Time) meterView {
 		view.Mode, view.ShadowRefusals = "Shadow mode", m.ShadowRefusals
 	case m.Cap.Soft:
 		view.Mode = "Soft cap"
+	case m.Cap.Prepaid:
+		view.Mode = "Prepaid"
+	}
+	if sum := m.Credits; m.Cap.Prepaid || sum != (balance.Credits{}) {
+		view.Credits = &creditsView{f.left(sum.Bought), f.used(sum.Used), f.used(sum.Expired), f.left(sum.Left), onlyIf(sum.Debt > 0, f.used(sum.Debt))}
+	}
+	if m.Cap.Ceiling > 0 {
+		view.Ceiling, view.CeilingCost = f.left(m.Ceiling()), moneyText(m.OwedAtCeiling)
 	}
 	// Overage from earlier terms is still owed, even if the limit is no longer in the plan.
 	if m.Cap.Soft && m.Cap.Max != terms.Unlimited || m.Overage != 0 {
 		view.Overage, view.Cost = f.used(m.Overage), moneyText(m.Owed)
 	}
 	if view.Price = furtherPrice(m); view.Price != "" {
-		view.Cost = cmp.Or(view.Cost, moneyText([]balance.Money{m.Price.Charge(0)}))
+		view.Cost = cmp.Or(view.Cost, moneyText([]balance.Money{m.Price.Charges(0, 0)[0].Money}))
 	}
 	switch {
-	case m.Cap.Max == 0 && !m.Cap.Soft:
+	case m.Cap.Excludes():
 		view.Absent = "Not in this plan"
 		return view
 	case m.Unknown && m.Cap.Max != terms.Unlimited:
@@ -118,7 +130,7 @@ func furtherPrice(m ledger.Meter) string {
 	if m.Price.Currency == "" || m.Cap.Max == terms.Unlimited {
 		return ""
 	}
-	return priceText(m.Price.Amount.String(), m.Price.Per.String(), m.Price.Currency)
+	return priceText(m.Price.After(m.Overage).Amount.String(), m.Price.Per.String(), m.Price.Currency)
 }
 
 func moneyText(amounts []balance.Money) string {
@@ -130,7 +142,14 @@ func moneyText(amounts []balance.Money) string {
 }
 
 func overageText(price *edgev1.Overage) string {
-	return priceText(amount.Amount(price.Price).String(), amount.Amount(price.Per).String(), price.Currency)
+	at := func(figure int64) string {
+		return priceText(amount.Amount(figure).String(), amount.Amount(price.Per).String(), price.Currency)
+	}
+	var tiers string
+	for _, tier := range price.Tiers {
+		tiers += at(tier.Price) + " up to " + exact(amount.Amount(tier.UpTo)) + " over, then "
+	}
+	return tiers + at(price.Price)
 }
 
 func limitName(limit *edgev1.Limit) string { return cmp.Or(limit.Label, limit.Name) }

@@ -63,7 +63,7 @@ func describeTerms(limit *edgev1.Limit, given *edgev1.Terms) (cell planCell) {
 	switch most := amount.Amount(given.Max); {
 	case most == terms.Unlimited:
 		return planCell{Max: "Unlimited"}
-	case most == 0 && !given.Soft:
+	case most == 0 && !given.Soft && !given.Prepaid:
 		return planCell{}
 	default:
 		cell.Max = exact(most)
@@ -78,10 +78,12 @@ func describeTerms(limit *edgev1.Limit, given *edgev1.Terms) (cell planCell) {
 	note(given.Per == edgev1.Per_PER_GLOBAL, "for the whole API")
 	note(limit.By != "", "for each value of "+limit.By)
 	note(given.Burst > 0 && given.Burst != given.Max, "in bursts of "+exact(amount.Amount(given.Burst)))
-	note(limit.Kind == edgev1.Kind_KIND_QUOTA && !given.Soft, "hard cap")
+	note(limit.Kind == edgev1.Kind_KIND_QUOTA && !given.Soft && !given.Prepaid, "hard cap")
+	note(given.Prepaid, "then prepaid credits")
 	note(given.Soft, "soft cap")
 	if given.Overage != nil {
 		cell.Notes = append(cell.Notes, "then "+overageText(given.Overage))
 	}
+	note(given.Ceiling > 0, "stops at "+exact(amount.Amount(given.Ceiling)))
 	return cell
 }

@@ -8,9 +8,9 @@ const valuesShown = 10
 
 // valuesView is an account's busiest values under one limit that counts by value.
 type valuesView struct {
-	Name, Every, By  string
-	Count, MaxValues int64
-	Rows             []valueRow
+	Limit, Name, Every, By string
+	Count, MaxValues       int64
+	Rows                   []valueRow
 }
 
 type valueRow struct {
@@ -28,7 +28,7 @@ func (d *Dashboard) valueViews(v *visit, usage ledger.Usage) (views []valuesView
 		if err != nil {
 			return nil, err
 		}
-		view := valuesView{Name: limitName(limit), Every: everyText(limit), By: limit.By, Count: values.Count, MaxValues: int64(limit.MaxValues)}
+		view := valuesView{Limit: limit.Name, Name: limitName(limit), Every: everyText(limit), By: limit.By, Count: values.Count, MaxValues: int64(limit.MaxValues)}
 		for _, m := range values.Busiest {
 			view.Rows = append(view.Rows, valueRow{newMeterView(m, exactFigures, d.Now()), m.Value, ledger.ValueOverride(limit.Name, m.Value)})
 		}

@@ -97,7 +97,7 @@ func (s *Step) equation() string {
 // describeTerms gives words such as "10000 per account every 30d from the anchor".
 func describeTerms(limit *edgev1.Limit, plan *edgev1.Terms) string {
 	switch {
-	case plan.Max == 0 && !plan.Soft:
+	case plan.Max == 0 && !plan.Soft && !plan.Prepaid:
 		return "not in this plan"
 	case amount.Amount(plan.Max) == terms.Unlimited:
 		return "unlimited"
@@ -113,9 +113,17 @@ func describeTerms(limit *edgev1.Limit, plan *edgev1.Terms) string {
 	case plan.Burst > 0:
 		words += fmt.Sprintf(", bursts of %v", amount.Amount(plan.Burst))
 	case plan.Overage != nil:
+		for _, tier := range plan.Overage.Tiers {
+			words += fmt.Sprintf(", then %v up to %v over", amount.Amount(tier.Price), amount.Amount(tier.UpTo))
+		}
 		words += fmt.Sprintf(", then %v %s for each %v", amount.Amount(plan.Overage.Price), plan.Overage.Currency, amount.Amount(plan.Overage.Per))
 	case plan.Soft:
 		words += ", soft cap"
+	case plan.Prepaid:
+		words += ", then prepaid credits"
+	}
+	if plan.Ceiling > 0 {
+		words += fmt.Sprintf(", stopping at %v", amount.Amount(plan.Ceiling))
 	}
 	return words
 }

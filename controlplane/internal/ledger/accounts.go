@@ -30,6 +30,7 @@ type AccountEdit struct {
 	AnchorUS  *int64    `json:"anchor,omitempty"`
 	Suspended *bool     `json:"suspended,omitempty"`
 	Set       Overrides `json:"set,omitempty"`
+	Prices    Prices    `json:"prices,omitempty"`
 	Unset     []string  `json:"unset,omitempty"`
 	// ClearOverrides removes every override that Set does not name.
 	ClearOverrides bool `json:"clear,omitempty"`
@@ -50,6 +51,9 @@ func (l *Ledger) CreateAccount(ctx context.Context, actor, id string, edit Accou
 		if err := t.policy.editAccount(&account, edit); err != nil {
 			return err
 		}
+		if err := t.checkProxiesStop(edit); err != nil {
+			return err
+		}
 		t.saveAccounts(account)
 		t.audit(actor, "account.create", id, describe(nil, t.policy.accountFacts(account)))
 		t.publish(&edgev1.Change{CredentialsAdded: true})
@@ -65,7 +69,7 @@ func (t *txn) newAccount(id string) Account {
 func (a Account) clone() Account {
 	a.Account = &edgev1.Account{
 		Id: a.Id, Version: a.Version, Plan: a.Plan, AnchorUs: a.AnchorUs, RenewedUs: a.RenewedUs,
-		Suspended: a.Suspended, Overrides: slices.Clone(a.Overrides),
+		Suspended: a.Suspended, HasCredits: a.HasCredits, Overrides: slices.Clone(a.Overrides),
 	}
 	return a
 }
@@ -95,7 +99,10 @@ func (p *Policy) editAccount(account *Account, edit AccountEdit) (err error) {
 	if account.Overrides, err = p.editOverrides(account.Overrides, edit.Set, edit.Unset, false); edit.ClearOverrides && err == nil {
 		account.Overrides, err = p.editOverrides(nil, edit.Set, nil, false)
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return cmp.Or(p.checkCeilings(account.Account, edit.Set), p.setPrices(account.Account, edit))
 }
 
 // revision is an account as it stands from some time on.

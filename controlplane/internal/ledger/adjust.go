@@ -34,6 +34,8 @@ type Adjustment struct {
 	AtUS int64
 	// IdempotencyKey is unique within the account.
 	IdempotencyKey string
+	// ExpiresUS makes a grant a lot of credits, unless it is zero.
+	ExpiresUS int64
 }
 
 // periodTime reads a whole second as its last moment. People copy a period's start
@@ -51,13 +53,16 @@ func (l *Ledger) Grant(ctx context.Context, actor string, grant Adjustment) (rep
 	if grant.Amount <= 0 {
 		return false, refuse(Invalid, "a grant must be above zero")
 	}
+	if grant.ExpiresUS != 0 {
+		return l.addLot(ctx, actor, grant)
+	}
 	return l.adjust(ctx, actor, grantKind, grant, func(c, total *counter, under versions, standing balance.Balance, capped bool) error {
 		switch bound := standing.Cap; {
 		case !capped:
 			return refuse(Invalid, "%q counts per account, so grant it to the account", grant.Limit)
 		case bound.Max == terms.Unlimited:
 			return refuse(Conflict, "%q is unlimited here, so a grant would add nothing", grant.Limit)
-		case bound.Max == 0 && !bound.Soft:
+		case bound.Excludes():
 			return refuse(Conflict, "%q is not in this plan; set an override instead", grant.Limit)
 		}
 		c.gain(total, under, balance.Figures{Granted: grant.Amount})
@@ -120,6 +125,7 @@ func (l *Ledger) adjust(ctx context.Context, actor, kind string, a Adjustment, a
 		}
 		c := t.counter(counterID{a.Account, limit.Id, limit.Kind, target.StartUS, owner.ID(a.Key)})
 		total := t.counter(c.total())
+		t.nameCredits(total, account)
 		t.load()
 		c.endUS, total.endUS, total.kept = target.EndUS, target.EndUS, true
 		bound, capped := policy.Cap(limit, holder, key.Key)
@@ -172,8 +178,9 @@ func (t *txn) repeats(kind string, a Adjustment) (bool, error) {
 	var earlierKind string
 	var limit uint64
 	earlier := a
-	if !t.tx.Get("SELECT kind, limit_id, key_id, amount, named_us FROM adjustments WHERE account = $1 AND idempotency_key = $2",
-		store.Args{a.Account, a.IdempotencyKey}, &earlierKind, &limit, &earlier.Key, &earlier.Amount, &earlier.AtUS) {
+	earlier.ExpiresUS = 0
+	if !t.tx.Get("SELECT kind, limit_id, key_id, amount, named_us, "+ofLot("expires_us")+" FROM adjustments WHERE account = $1 AND idempotency_key = $2",
+		store.Args{a.Account, a.IdempotencyKey}, &earlierKind, &limit, &earlier.Key, &earlier.Amount, &earlier.AtUS, &earlier.ExpiresUS) {
 		return false, nil
 	}
 	switch earlier.Limit = t.policy.Name(limit); {
@@ -192,6 +199,11 @@ func (a Adjustment) describe() string {
 	}
 	if a.AtUS != 0 {
 		target += " in the period of " + timeText(a.AtUS)
+	}
+	if a.ExpiresUS == Never {
+		target += " as credits that never expire"
+	} else if a.ExpiresUS != 0 {
+		target += " as credits until " + timeText(a.ExpiresUS)
 	}
 	return fmt.Sprintf("%s: %s; reason: %q; idempotency key: %q", target, a.Amount, a.Reason, a.IdempotencyKey)
 }

@@ -80,6 +80,9 @@ func (p *Policy) overrideFacts(overrides []*edgev1.Override) facts {
 	for name, maximum := range p.Overrides(overrides) {
 		f["override "+name] = maximumText(maximum)
 	}
+	for _, o := range overrides {
+		f.note("override "+o.Name, priceOf(o).String(), isPrice(o))
+	}
 	return f
 }
 
@@ -94,6 +97,9 @@ func (e AccountEdit) facts() facts {
 	f := facts{}
 	for _, name := range e.Unset {
 		f["override "+name] = "unset"
+	}
+	for name, price := range e.Prices {
+		f["override "+name] = price
 	}
 	for name, maximum := range e.Set {
 		f["override "+name] = maximumText(maximum)

@@ -3,6 +3,7 @@ package ledger
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
@@ -69,6 +70,24 @@ func (t *txn) readValues(values *Values, account Account, size int) {
 		values.Busiest = append(values.Busiest, m)
 	})
 	t.fillAll(values.Busiest)
+}
+
+// overriddenValues gives a meter for each override that an edit names under a limit that counts by value.
+// Each has a limit of its own, with the override's name.
+func (t *txn) overriddenValues(account Account, edit AccountEdit) (meters []Meter) {
+	for _, name := range slices.Concat(slices.Sorted(maps.Keys(edit.Set)), edit.Unset) {
+		limit, err := t.policy.overridable(name, false)
+		if err != nil || limit.By == "" {
+			continue
+		}
+		n := parseOverride(name)
+		m := t.untalliedMeter(limit, account, owner.ID(n.id()), t.openPeriod(limit, account))
+		m.Cap, m.Unknown = admission.ValueCap(limit, t.policy.Terms(account.Plan, limit), account.Overrides, m.owner), m.Unknown || n.part != ofValue
+		m.Limit = &edgev1.Limit{Id: n.id(), Name: name, Kind: limit.Kind, Cycle: limit.Cycle, SpanUs: limit.SpanUs, Months: limit.Months, By: limit.By}
+		meters = append(meters, m)
+	}
+	t.fillAll(meters)
+	return meters
 }
 
 // GlobalUsage reads the counters of the limits that have `per: global`.

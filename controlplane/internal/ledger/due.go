@@ -16,14 +16,15 @@ const (
 	dueBatchesInPass  = 20
 )
 
-// MakeDueChanges makes the scheduled changes whose time has come. Any write to an
-// account does that first, so no usage is priced before its terms are in force.
+// MakeDueChanges makes the scheduled changes whose time has come, and expires lots. Any
+// write to an account does that first, so no usage is priced before its terms are in force.
 // This reaches the accounts that nothing else is writing to.
 func (l *Ledger) MakeDueChanges(ctx context.Context) error {
 	for range dueBatchesInPass {
 		var accounts []string
 		err := l.db.Read(ctx, func(tx *store.Tx) error {
 			accounts = texts(tx, "SELECT account FROM scheduled_changes WHERE failure = '' AND at_us <= $1 ORDER BY at_us LIMIT $2", l.nowUS(), dueAccountsAtOnce)
+			accounts = append(accounts, texts(tx, "SELECT account FROM lots WHERE until_version = 0 AND expires_us <= $1 ORDER BY expires_us LIMIT $2", l.nowUS(), dueAccountsAtOnce)...)
 			return nil
 		})
 		if err != nil || len(accounts) == 0 {
@@ -63,8 +64,12 @@ func (t *txn) makeDueChanges(accounts []string, nowUS int64) {
 			if next < 0 {
 				break
 			}
+			t.expireLots(account, changes[next].AtUS)
 			t.nested(nowUS, func(t *txn) { t.makeChange(changes[next]) })
 		}
+	}
+	for _, account := range t.withExpiredLots(accounts, nowUS) {
+		t.expireLots(account, nowUS)
 	}
 }
 

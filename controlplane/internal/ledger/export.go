@@ -2,11 +2,13 @@ package ledger
 
 import (
 	"context"
+	"maps"
 
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 // Export reads a page of accounts as Import takes them, in order of id. `after`
@@ -58,9 +60,10 @@ func (t *txn) export(account Account, keys []Key) Record {
 		ID: account.Id, RenewedUS: account.RenewedUs, AsOfUS: t.nowUS, Used: Figures{},
 		AccountEdit: AccountEdit{
 			Name: &account.Name, Plan: account.Plan, AnchorUS: &account.AnchorUs, Suspended: &account.Suspended,
-			Set: t.policy.overridesInForce(account.Overrides, false),
+			Set: t.policy.overridesInForce(account.Overrides, false), Prices: account.Prices(),
 		},
 	}
+	maps.DeleteFunc(record.Prices, func(name, _ string) bool { return t.policy.quota(terms.ID(parseOverride(name).limit)) == nil })
 	for _, c := range t.quotaCounters(account, 0) {
 		if c.spent() > 0 {
 			record.Used[t.policy.Name(c.limit)] = c.spent()

@@ -8,6 +8,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/amount"
 )
 
 // Grant is a grant that was made.
@@ -18,18 +19,30 @@ type Grant struct {
 	StartUS, GrantedUS int64
 	// RevokedUS is zero while it stands.
 	RevokedUS int64
+	// Credits are a lot's own figures.
+	Credits balance.Credits
 
 	limit uint64
 	under versions
 }
 
-const selectGrants = `SELECT idempotency_key, limit_id, key_id, start_us, amount, reason, actor, at_us, revoked_us, account_version, policy_version
-	FROM adjustments WHERE account = $1 AND kind = '` + grantKind + `'`
+// ofLot is SQL for a column of an adjustment's lot, which is null if it has none.
+func ofLot(column string) string {
+	return "(SELECT " + column + " FROM lots WHERE account = adjustments.account AND limit_id = adjustments.limit_id AND id = idempotency_key) AS " + column
+}
+
+var selectGrants = `SELECT idempotency_key, limit_id, key_id, start_us, amount, reason, actor, at_us, revoked_us, account_version, policy_version,
+	` + ofLot("expires_us") + ", " + ofLot("drawn") + ` FROM adjustments WHERE account = $1 AND kind = '` + grantKind + `'`
 
 func (t *txn) grants(account, condition string, args ...any) (grants []Grant) {
 	t.tx.Query(selectGrants+condition, append(store.Args{account}, args...), func(row store.Row) {
 		var g Grant
-		row.Scan(&g.IdempotencyKey, &g.limit, &g.Key, &g.StartUS, &g.Amount, &g.Reason, &g.Actor, &g.GrantedUS, &g.RevokedUS, &g.under.account, &g.under.policy)
+		var drawn amount.Amount
+		row.Scan(&g.IdempotencyKey, &g.limit, &g.Key, &g.StartUS, &g.Amount, &g.Reason, &g.Actor, &g.GrantedUS, &g.RevokedUS,
+			&g.under.account, &g.under.policy, &g.ExpiresUS, &drawn)
+		if g.ExpiresUS != 0 && g.RevokedUS == 0 {
+			g.Credits = balance.Lots{{Amount: g.Amount, Drawn: drawn, ExpiresUS: g.ExpiresUS}}.At(t.nowUS)
+		}
 		g.Account, g.Limit = account, t.policy.Name(g.limit)
 		grants = append(grants, g)
 	})
@@ -50,7 +63,7 @@ func (l *Ledger) Grants(ctx context.Context, account string, after Grant, size i
 	return grants[:min(len(grants), size)], len(grants) > size, err
 }
 
-// RevokeGrant takes a grant out of its period, which is then valued as if it had
+// RevokeGrant takes a grant or a lot back. Its periods are then valued as if it had
 // never been made. It is `repeated`, and changes nothing, if that was done before.
 func (l *Ledger) RevokeGrant(ctx context.Context, actor, id, idempotencyKey, reason string) (grant Grant, repeated bool, err error) {
 	if err := checkReasonAndKey(reason, idempotencyKey); err != nil {
@@ -70,10 +83,15 @@ func (l *Ledger) RevokeGrant(ctx context.Context, actor, id, idempotencyKey, rea
 		}
 		grant.RevokedUS = t.nowUS
 		t.tx.Exec("UPDATE adjustments SET revoked_us = $3 WHERE account = $1 AND idempotency_key = $2", id, idempotencyKey, grant.RevokedUS)
-		c := t.counter(counterID{id, grant.limit, edgev1.Kind_KIND_QUOTA, grant.StartUS, owner.ID(grant.Key)})
-		total := t.counter(c.total())
-		t.load()
-		c.gain(total, grant.under, balance.Figures{Granted: -grant.Amount})
+		if grant.Credits = (balance.Credits{}); grant.ExpiresUS != 0 {
+			t.revokeLot(account, grant)
+		} else {
+			c := t.counter(counterID{id, grant.limit, edgev1.Kind_KIND_QUOTA, grant.StartUS, owner.ID(grant.Key)})
+			total := t.counter(c.total())
+			t.nameCredits(total, account)
+			t.load()
+			c.gain(total, grant.under, balance.Figures{Granted: -grant.Amount})
+		}
 		t.audit(actor, "quota.revoke_grant", id, fmt.Sprintf("%s; reason for revoking: %q", grant.describe(), reason))
 		t.revise(account, 0)
 		t.remeasure(account)

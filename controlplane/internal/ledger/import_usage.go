@@ -81,6 +81,9 @@ func (in *importer) usageOf(a *importedAccount, name string) (importedUsage, err
 	if err != nil {
 		return importedUsage{}, err
 	}
+	if isGlobal(limit) || limit.By != "" {
+		return importedUsage{}, fmt.Errorf("%q counts %s, so an account has no usage of it to import", name, countedFor(limit))
+	}
 	total, current := in.currentCounter(limit, a.account, owner.Account)
 	one := importedUsage{of: a, limit: limit, endUS: current.EndUS, total: total}
 	one.used, one.given = a.record.Used[name]

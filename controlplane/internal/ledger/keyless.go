@@ -25,6 +25,9 @@ func (p *Policy) countedOwner(limit *edgev1.Limit, account *edgev1.Account, row 
 // balanceOf gives an owner's figures under a cap, from the counter that carries them.
 func (t *txn) balanceOf(c *counter, of owner.ID, bound terms.Cap) balance.Balance {
 	standing := balance.Balance{Cap: bound, Figures: c.figures()}
+	if c.credits != nil {
+		standing.Credits, standing.Drawn = c.credits.at(t.nowUS), c.drawn
+	}
 	if of == owner.Keyless {
 		t.sumKeys([]*counter{c})
 		standing.Figures = standing.Without(c.ofKeys)

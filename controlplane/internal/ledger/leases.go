@@ -125,7 +125,10 @@ func (t *txn) recall(counters []*counter) {
 	for _, c := range counters {
 		// Replicas' clocks differ a little, and one may be set back a lot.
 		if age := t.nowUS - c.recalledUS; c.recalledUS == 0 || age >= recallIntervalUS || age < -behindUS {
-			if c.recalledUS = t.nowUS; c.kind == untalliedQuota {
+			if c.recalledUS = t.nowUS; c.credits != nil {
+				recalls.add(c.account, owner.Account) // The leases may be another period's.
+			}
+			if c.kind == untalliedQuota {
 				recalls.at(owner.Owner{Account: c.account, ID: c.owner, IsValue: c.owner != owner.Global})
 			} else {
 				due, ids = append(due, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS, ownersInChange})

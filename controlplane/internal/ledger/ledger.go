@@ -62,6 +62,7 @@ type Ledger struct {
 	lanes     []lane
 	sweep     sweep
 	uses      lastUses
+	owing     owedQueue
 }
 
 // Open prepares a ledger, giving a new or restored database its epoch.
@@ -119,6 +120,9 @@ func (l *Ledger) inTxn(tx *store.Tx, accounts []string, work func(*txn) error) e
 	}
 	t.save()
 	l.feed.Publish(tx, t.nowUS, t.changes...)
+	if len(t.owing) > 0 {
+		tx.AfterCommit(func() { l.owing.add(t.owing) })
+	}
 	return nil
 }
 

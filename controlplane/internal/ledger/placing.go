@@ -71,7 +71,7 @@ func (t *txn) place(batch *batch, r *report, tally *edgev1.Tally) placement {
 	if p.versions != batch.known {
 		p.period = t.periodOf(batch, r, p.versions)
 	}
-	if p.period == forever {
+	if r.Kind != edgev1.Kind_KIND_QUOTA {
 		return p
 	}
 	// A proxy that is cut off goes on under old terms, which must not price its usage for long.
@@ -87,6 +87,8 @@ func (t *txn) place(batch *batch, r *report, tally *edgev1.Tally) placement {
 	}
 	return p
 }
+
+const selectVersionBefore = "SELECT version FROM past_terms WHERE account = $1 AND key_id = 0 AND since_us < $2 ORDER BY version DESC LIMIT 1"
 
 // boundVersions applies the bounds of some batches' placements. Usually none has any.
 func (t *txn) boundVersions(batches []*batch) {
@@ -118,8 +120,7 @@ func (t *txn) boundVersions(batches []*batch) {
 	if len(bounds) == 0 {
 		return
 	}
-	t.tx.QueryMany("SELECT version FROM past_terms WHERE account = $1 AND key_id = 0 AND since_us < $2 ORDER BY version DESC LIMIT 1",
-		bounds, func(i int, row store.Row) { row.Scan(&before.values[i].account) })
+	t.tx.QueryMany(selectVersionBefore, bounds, func(i int, row store.Row) { row.Scan(&before.values[i].account) })
 	each(func(batch *batch, p *placement) {
 		floor := cmp.Or(before.byKey[bound{batch.Account, p.fromUS}], &p.versions)
 		p.versions = p.atLeast(*floor)

@@ -113,7 +113,7 @@ func (l *Ledger) cachedPolicy(tx *store.Tx, version, publishedUS int64) *Policy 
 		return cached
 	}
 	p := decodePolicy(tx, version)
-	p.names = map[uint64]string{}
+	p.names = map[uint64]string{recordedRouteID: recordedRoute}
 	tx.Query("SELECT id, name FROM names", nil, func(row store.Row) {
 		var id uint64
 		var name string

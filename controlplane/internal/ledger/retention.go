@@ -8,14 +8,15 @@ import (
 	"github.com/allotproxy/allot/internal/owner"
 )
 
-// rollUp folds old hours into their days, and drops old days, their combinations and ended standings.
+// rollUp folds old hours into their days, and drops old days, their combinations, old keys and events, and ended standings.
 func (t *txn) rollUp(accounts []string) {
 	const selectRows = "SELECT hour, limit_id, start_us, key_id, route_id, used, internal, requests, shadow_refusals FROM history"
 	const old = " WHERE account = $1 AND (hour < $2 OR hour % 24 <> 0) AND hour < $3"
 	firstDay, firstHour := (t.nowUS-keepDaysUS)/dayUS*24, (t.nowUS-keepHoursUS)/dayUS*24
-	ranges, ended := make([]store.Args, len(accounts)), make([]store.Args, len(accounts))
+	ranges, ended, stale := make([]store.Args, len(accounts)), make([]store.Args, len(accounts)), make([]store.Args, len(accounts))
 	for i, account := range accounts {
 		ranges[i], ended[i] = store.Args{account, firstDay, firstHour}, store.Args{account, t.nowUS}
+		stale[i] = store.Args{account, t.nowUS - keepRecordedUS - dayUS}
 	}
 	var folded, dropped []store.Args
 	t.tx.QueryMany(selectRows+old, ranges, func(i int, row store.Row) {
@@ -32,6 +33,8 @@ func (t *txn) rollUp(accounts []string) {
 	})
 	t.tx.ExecMany("DELETE FROM history"+old, folded)
 	t.tx.ExecMany("DELETE FROM combinations WHERE account = $1 AND day < $2", dropped)
+	t.tx.ExecMany("DELETE FROM recorded WHERE account = $1 AND recorded_us < $2", stale)
+	t.tx.ExecMany("DELETE FROM events WHERE account = $1 AND raised_us < $2", stale)
 	t.tx.ExecMany("DELETE FROM standings WHERE account = $1 AND end_us <= $2", ended)
 }
 

@@ -80,7 +80,7 @@ func (t *txn) billingPeriod(account Account) (best QuotaPeriod, found bool) {
 		bound, _ := t.policy.Cap(limit, account.Account, nil)
 		cycles := t.policy.cyclesOf(limit.Id)
 		rank := []int64{
-			flag[bound.Max != 0 || bound.Soft], cycles[len(cycles)-1].UsualLengthUS(),
+			flag[!bound.Excludes()], cycles[len(cycles)-1].UsualLengthUS(),
 			flag[t.policy.Terms(account.Plan, limit).Overage != nil], open.EndUS,
 		}
 		if slices.Compare(rank, bestRank) > 0 {

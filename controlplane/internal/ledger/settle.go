@@ -1,12 +1,14 @@
 package ledger
 
 import (
+	"slices"
+
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/lend"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 const (
@@ -75,7 +77,7 @@ func (t *txn) nameRows(s *settlement, batch *batch, r *report) {
 	if !batch.isTallied() {
 		return
 	}
-	t.counter(r.counter.total())
+	t.nameCredits(t.counter(r.counter.total()), batch.account)
 	if r.counted == owner.Keyless {
 		s.keyless = append(s.keyless, r.counter)
 	}
@@ -98,7 +100,7 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 	lendable := batch.lendable && current && r.capped
 	var debt bool
 	if r.isNew {
-		spent := t.post(batch, r).Plus(t.changeHoldsOf(batch, r))
+		spent := t.postAndDraw(batch, r).Plus(t.changeHoldsOf(batch, r))
 		debt = spent > lease.held
 		lease.sequence, lease.exists, lease.changed, c.kept = batch.Sequence, true, true, true
 		if isRate(r.Kind) {
@@ -116,14 +118,18 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 	}
 
 	standing := t.balanceOf(c, r.counted, r.cap)
-	r.answer.Held, r.answer.Used, r.answer.Granted, r.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), leaseTTLUS
+	r.answer.Held, r.answer.Used, r.answer.Granted, r.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), c.credits.leaseTTL(t.nowUS)
+	if r.answer.CeilingShift = int64(standing.CeilingShift()); standing.Credits != (balance.Credits{}) {
+		sum := standing.Credits
+		r.answer.Credits = &edgev1.Credits{Bought: int64(sum.Bought), Expired: int64(sum.Expired), Left: int64(sum.Left), Debt: int64(sum.Debt)}
+	}
 	if current && r.period != r.named(batch) {
 		r.answer.PeriodStartUs, r.answer.PeriodEndUs = r.period.StartUS, r.period.EndUS
 	}
-	if !current || !r.capped || !hard(r.cap) || lease.sequence != batch.Sequence {
+	if !current || !r.capped || !r.cap.Stops() || lease.sequence != batch.Sequence {
 		return
 	}
-	left, lent := standing.Left(), t.lentAgainst(batch, r)
+	left, lent := standing.Room(), t.lentAgainst(batch, r)
 	r.answer.Recalling = lendable && lease.held < amount.Amount(r.Least) && amount.Amount(r.Least) <= left
 	if r.answer.Recalling || (debt && lent > left && lent > lease.held) {
 		s.recalls = append(s.recalls, c)
@@ -141,13 +147,11 @@ func (t *txn) measureReport(batch *batch, r *report) {
 	}
 }
 
-func hard(bound terms.Cap) bool { return !bound.Soft && bound.Max != terms.Unlimited }
-
 // lend grows a lease from what was kept to what the proxy should hold.
 func (t *txn) lend(s *settlement, batch *batch, r *report) {
 	var held amount.Amount
-	if hard(r.cap) {
-		free := t.balanceOf(r.counter, r.counted, r.cap).Left().Plus(-t.lentAgainst(batch, r))
+	if r.cap.Stops() {
+		free := t.balanceOf(r.counter, r.counted, r.cap).Room().Plus(-t.lentAgainst(batch, r))
 		held = lend.Size(lend.DemandOf(r.Report), r.lease.held, free, s.proxies)
 	}
 	t.setHeld(r.counter, r.lease, held, t.onKey(batch, r))
@@ -172,7 +176,17 @@ func (t *txn) lentAgainst(batch *batch, r *report) amount.Amount {
 	case t.onKey(batch, r):
 		return r.counter.lent.Plus(total.lent - total.lentToKeys)
 	}
-	return r.counter.lent
+	return r.counter.lent.Plus(r.counter.credits.promised(r.counter, t.nowUS))
+}
+
+func (t *txn) postAndDraw(batch *batch, r *report) amount.Amount {
+	if len(t.credits.keys) == 0 || !batch.isTallied() || r.Kind != edgev1.Kind_KIND_QUOTA || len(r.Tallies) == 0 {
+		return t.post(batch, r)
+	}
+	total, latest := t.counter(r.counter.total()), versions{batch.account.GetVersion(), t.policy.Version}
+	inOrder := r.current && batch.policy == t.policy && (r.counter == total || total.credits == nil) &&
+		!slices.ContainsFunc(r.placements, func(p placement) bool { return p.period != r.period || p.versions != latest })
+	return t.drawFor(total, r.cap, latest.account, inOrder, func() amount.Amount { return t.post(batch, r) })
 }
 
 // post adds a report's tallies to the counters and the history, and returns their sum.

@@ -19,6 +19,12 @@ func (t *txn) measure(c *counter, standing balance.Balance) {
 	if c.kind != edgev1.Kind_KIND_QUOTA {
 		return
 	}
+	if standing.Cap.Ceiling > 0 {
+		t.warnOfCeiling(c, standing)
+	}
+	if standing.Cap.Soft && (c.unlisted || standing.Billable() > standing.Own()) {
+		t.owing = append(t.owing, c.account)
+	}
 	for _, threshold := range t.policy.AlertPercents {
 		if percent := int64(threshold); before < percent && percent <= c.percent {
 			t.alerts = append(t.alerts, store.Args{c.account, c.limit, c.startUS, c.owner, percent, c.endUS, standing.Spent(), standing.Allowance(), t.nowUS})
@@ -28,6 +34,9 @@ func (t *txn) measure(c *counter, standing balance.Balance) {
 
 // remeasure measures all of an account's counters, after their caps or periods may have moved.
 func (t *txn) remeasure(account Account) {
+	if account.HasCredits || len(t.credits.keys) > 0 {
+		t.flush() // What has changed is drawn first.
+	}
 	t.tx.Exec("DELETE FROM standings WHERE account = $1", account.Id)
 	for _, meter := range t.meters(account) {
 		if !isRate(meter.Limit.Kind) && (meter.Key != 0 || t.policy.capsAccount(meter.Limit, account.Account)) {
@@ -54,8 +63,11 @@ func (t *txn) saveStandings() {
 	}
 	t.tx.ExecMany(`INSERT INTO standings (account, limit_id, key_id, percent, end_us) VALUES ($1, $2, $3, $4, $5)
 		ON CONFLICT (account, limit_id, key_id) DO UPDATE SET percent = excluded.percent, end_us = excluded.end_us`, rows)
+	// A threshold is raised again only for a larger allowance, as after an upgrade or a top-up.
 	t.tx.ExecMany(`INSERT INTO alerts (account, limit_id, start_us, key_id, percent, end_us, used, allowance, raised_us)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING`, t.alerts)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (account, limit_id, start_us, key_id, percent) DO UPDATE SET
+			end_us = excluded.end_us, used = excluded.used, allowance = excluded.allowance, raised_us = excluded.raised_us, taken_us = 0
+			WHERE alerts.allowance < excluded.allowance`, t.alerts)
 }
 
 // Standing is an account's fullest quota or gauge.

@@ -20,29 +20,43 @@ type txn struct {
 	policy   *Policy
 	epoch    string
 	feedHead int64
-	// nextDueUS is when the first scheduled change of any account falls due.
+	// nextDueUS is when the first scheduled change of any account falls due, or its first lot expires.
 	nextDueUS int64
 	logger    *slog.Logger
 
 	pastPolicies orderedMap[int64, Policy]
 
+	changes []*edgev1.Change
+	// owing are accounts whose bills may have changed.
+	owing []string
+	unsaved
+}
+
+// unsaved is what a txn has read and changed in memory.
+type unsaved struct {
 	counters orderedMap[counterID, counter]
 	loaded   int
 	unread   orderedMap[counterID, counterState]
 	holds    orderedMap[holdID, hold]
 	history  orderedMap[historyID, Totals]
 	alerts   []store.Args
-	changes  []*edgev1.Change
 	// dimensioned joins history when the txn is saved.
 	dimensioned orderedMap[dimensionedID, Totals]
+
+	credits       orderedMap[creditsID, credits]
+	creditsLoaded int
+	drawsToLoad   []*counter
 }
 
 func (l *Ledger) begin(tx *store.Tx) *txn {
 	t := &txn{tx: tx, nowUS: l.nowUS(), nextDueUS: neverUS, logger: l.logger}
 	var version, publishedUS int64
+	expiryUS := int64(neverUS)
 	// Asked each time, so that no replica is ever behind.
 	tx.Get(`SELECT epoch, feed_head, policy_version, (SELECT published_us FROM policies WHERE version = policy_version),
-		(SELECT min(at_us) FROM scheduled_changes WHERE failure = '') FROM meta`, nil, &t.epoch, &t.feedHead, &version, &publishedUS, &t.nextDueUS)
+		(SELECT min(at_us) FROM scheduled_changes WHERE failure = ''), (SELECT min(expires_us) FROM lots WHERE until_version = 0) FROM meta`,
+		nil, &t.epoch, &t.feedHead, &version, &publishedUS, &t.nextDueUS, &expiryUS)
+	t.nextDueUS = min(t.nextDueUS, expiryUS)
 	t.policy = l.cachedPolicy(tx, version, publishedUS)
 	return t
 }
@@ -54,6 +68,13 @@ func (t *txn) nested(nowUS int64, work func(*txn)) {
 	work(inner)
 	inner.save()
 	t.changes, t.pastPolicies = append(t.changes, inner.changes...), inner.pastPolicies
+	t.owing = append(t.owing, inner.owing...)
+}
+
+// flush saves what has changed, so that what follows reads it afresh. No counter from before may be used again.
+func (t *txn) flush() {
+	t.save()
+	t.unsaved = unsaved{}
 }
 
 // orderedMap is a map that keeps its order, so that nothing depends on a map's.
@@ -143,6 +164,11 @@ type counter struct {
 	// ofKeys is the keys' part of the account's counter: what this txn has added, and the rest too once keysSummed.
 	ofKeys     balance.Figures
 	keysSummed bool
+	// credits are set if this is the account's counter and may draw on some. drawn is what its period has.
+	credits *credits
+	drawn   amount.Amount
+	// stale is true if it has gained something that has yet to be drawn.
+	stale bool
 }
 
 func (t Totals) figures() balance.Figures { return balance.Figures{Used: t.Used, Internal: t.Internal} }
@@ -172,11 +198,18 @@ func (t *txn) counter(id counterID) *counter {
 // currentCounter names an account's or key's counter of this moment.
 func (t *txn) currentCounter(limit *edgev1.Limit, account Account, of owner.ID) (*counter, period.Period) {
 	current := t.openPeriod(limit, account)
-	return t.counter(counterID{account.Id, limit.Id, limit.Kind, current.StartUS, of}), current
+	c := t.counter(counterID{account.Id, limit.Id, limit.Kind, current.StartUS, of})
+	if of == owner.Account {
+		t.nameCredits(c, account)
+	}
+	return c, current
 }
 
-// load reads the counters that were named since the last load.
+// load reads the counters and credits that were named since the last load.
 func (t *txn) load() {
+	if len(t.credits.keys) > 0 {
+		t.loadCredits()
+	}
 	pending := t.counters.values[t.loaded:]
 	t.loaded = len(t.counters.values)
 	ids := make([]store.Args, len(pending))
@@ -235,6 +268,7 @@ func (t *txn) save() {
 	t.saveStandings()
 	t.saveCombinations()
 	t.saveHistory()
+	t.saveCredits()
 }
 
 // addUnread adds to a key's counter that this txn has no other use for.

@@ -35,9 +35,11 @@ func (t *txn) saveUnbilled() {
 			rows = append(rows, store.Args{c.account, c.limit, c.startUS, cmp.Or(t.counters.byKey[c.total()], c).endUS})
 		}
 	}
-	t.tx.ExecMany(`INSERT INTO unbilled (account, limit_id, start_us, end_us) VALUES ($1, $2, $3, $4)
-		ON CONFLICT (account, limit_id, start_us) DO UPDATE SET end_us = excluded.end_us`, rows)
+	t.tx.ExecMany(listUnbilled, rows)
 }
+
+const listUnbilled = `INSERT INTO unbilled (account, limit_id, start_us, end_us) VALUES ($1, $2, $3, $4)
+	ON CONFLICT (account, limit_id, start_us) DO UPDATE SET end_us = excluded.end_us`
 
 // needsBilling is true for a quota's period that is new, has a new end, or has
 // changed when a statement might already cover it.

@@ -1,10 +1,9 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"maps"
-	"slices"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
@@ -87,7 +86,10 @@ func (t *txn) updateWithEffect(result *UpdateResult, actor, id string, edit Acco
 	}
 	open := t.openPeriods(id)
 	usage := func() (u Usage) {
-		t.nested(atUS, func(t *txn) { u = t.usage(t.accounts([]string{id})[id], open) })
+		t.nested(atUS, func(t *txn) {
+			u = t.usage(t.accounts([]string{id})[id], open)
+			u.Meters = append(u.Meters, t.overriddenValues(u.Account, edit)...)
+		})
 		return u
 	}
 	t.makeDueChanges([]string{id}, atUS)
@@ -104,12 +106,13 @@ func (t *txn) updateWithEffect(result *UpdateResult, actor, id string, edit Acco
 
 func (t *txn) keptOverrides(account Account, edit AccountEdit) (kept []KeptOverride) {
 	add := func(key uint64, overrides []*edgev1.Override) {
-		named := t.policy.overridesInForce(overrides, key != 0)
 		for _, limit := range t.policy.Limits {
-			for _, name := range slices.Sorted(maps.Keys(named)) {
+			for _, o := range overrides {
+				name := cmp.Or(o.Name, t.policy.Name(o.Limit))
 				_, justSet := edit.Set[name]
-				if limitName, _, _ := splitOverride(name); limitName == limit.Name && (key != 0 || !justSet) {
-					kept = append(kept, KeptOverride{name, key, named[name], amount.Amount(t.policy.Terms(account.Plan, limit).Max)})
+				found, err := t.policy.overridable(name, key != 0)
+				if err == nil && found == limit && (key != 0 || !justSet && edit.Prices[name] == "") {
+					kept = append(kept, KeptOverride{name, key, amount.Amount(o.Max), parseOverride(name).replaces(t.policy.Terms(account.Plan, limit))})
 				}
 			}
 		}
@@ -131,6 +134,9 @@ func (t *txn) update(actor, id string, edit AccountEdit, sinceUS int64) (Account
 	}
 	account := old.clone()
 	if err := t.policy.editAccount(&account, edit); err != nil {
+		return Account{}, err
+	}
+	if err := t.checkProxiesStop(edit); err != nil {
 		return Account{}, err
 	}
 	action := "account.update"
@@ -194,6 +200,12 @@ func (t *txn) replaceAccount(actor, action string, old Account, next revision) A
 	t.saveRevision(next, 0)
 	if moved {
 		t.moveEnds([]string{old.Id}, true)
+	}
+	if next.reprice {
+		for _, open := range t.openPeriods(old.Id) {
+			repriced := t.creditsOf(old.Id, open.limit)
+			repriced.stale = append(repriced.stale, open.startUS)
+		}
 	}
 	t.remeasure(next.Account)
 	return next.Account

@@ -26,10 +26,10 @@ const (
 )
 
 // Upkeep does what falls due with time: it stores heartbeats and keys' last uses, ends holds
-// that have timed out, forgets idle values and releases silent proxies. Call it a few times a second.
-// A proxy's silence does not count across a failure or a gap of over ten seconds.
+// that have timed out, forgets idle values, raises alerts and releases silent proxies. Call it a few times
+// a second. A proxy's silence does not count across a failure or a gap of over ten seconds.
 func (l *Ledger) Upkeep(ctx context.Context) error {
-	err := errors.Join(l.fleet.Flush(ctx), l.expireHolds(ctx), l.saveUses(ctx), l.forgetValues(ctx))
+	err := errors.Join(l.fleet.Flush(ctx), l.expireHolds(ctx), l.saveUses(ctx), l.forgetValues(ctx), l.warnOfExpiries(ctx), l.warnOfOwed(ctx))
 	if l.fleet.NoteUpkeep(err == nil); l.fleet.Listening() {
 		err = l.releaseSilent(ctx)
 	}

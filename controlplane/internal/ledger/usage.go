@@ -30,12 +30,14 @@ type Meter struct {
 	// down, or each proxy counts it alone.
 	Unknown bool
 
-	// Price is that of further overage.
+	// Price is that of overage under the present terms.
 	Price balance.Price
 	// Overage is what was used beyond a soft cap in this period, under any terms,
 	// and Owed what that comes to. Only the meters of a Usage have them.
 	Overage amount.Amount
 	Owed    []balance.Money
+	// OwedAtCeiling is what Owed would be there.
+	OwedAtCeiling []balance.Money
 
 	counter *counter
 	owner   owner.ID
@@ -129,7 +131,9 @@ func (u *Usage) showValue(p QuotaPeriod, valued balance.Valuation) {
 	}
 	for i := range u.Meters {
 		if m := &u.Meters[i]; m.counter.total() == p.total() {
-			m.Owed, m.Overage = balance.Owed(lines[m.Key])
+			if m.Owed, m.Overage = balance.Owed(lines[m.Key]); m.Cap.Ceiling > 0 {
+				m.OwedAtCeiling = balance.OwedAtCeiling(lines[m.Key], m.Balance, m.Price)
+			}
 			if m.owner != owner.Keyless {
 				m.Internal = valued.Internal[m.Key]
 			}
@@ -150,7 +154,7 @@ func (t *txn) meters(account Account) (meters []Meter) {
 			if bound, ok := t.policy.Cap(limit, account.Account, key.Key); ok {
 				meters = append(meters, Meter{
 					Limit: limit, Key: key.GetId(), Balance: balance.Balance{Cap: bound}, Period: open, Unknown: isRate(limit.Kind),
-					Price:   balance.PriceOf(bound, t.policy.Terms(account.Plan, limit).Overage),
+					Price:   t.policy.price(limit, account.Account, bound),
 					counter: t.counter(total.of(owner.ID(key.GetId()))), revoked: key.RevokedUS != 0,
 					owner: t.policy.countedOwner(limit, account.Account, owner.ID(key.GetId())),
 				})

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"math"
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
@@ -17,6 +18,8 @@ type Valuation struct {
 	balance.Valuation
 	// Stretches says when each line's terms were in force, if the period is Split.
 	Stretches []period.Period
+	// Credits is nil if the account had had none of the quota by the period's end.
+	Credits *balance.Movement
 }
 
 // Valuer is billing's view of the ledger, within one transaction.
@@ -72,9 +75,28 @@ func (t *txn) value(periods []QuotaPeriod) []Valuation {
 	slices.Sort(accounts)
 	accounts = slices.Compact(accounts)
 	timelines, valued := t.timelines(accounts), make([]Valuation, len(periods))
+	timelineOf := func(p QuotaPeriod) *timeline {
+		at, _ := slices.BinarySearch(accounts, p.Account)
+		return &timelines[at]
+	}
+	credited := slices.DeleteFunc(slices.Clone(periods), func(p QuotaPeriod) bool { return !timelineOf(p).account(math.MaxInt64).GetHasCredits() })
+	lotIDs := make([]store.Args, len(credited))
+	for i, p := range credited {
+		lotIDs[i] = store.Args{p.Account, p.Limit}
+	}
+	lots, draws := t.lots(lotIDs), t.drawsOf(credited)
 	for i, used := range t.loadParts(ids) {
-		at, _ := slices.BinarySearch(accounts, periods[i].Account)
-		valued[i] = t.newPricer(periods[i], &timelines[at]).value(used.sorted())
+		p, pricer := periods[i], t.newPricer(periods[i], timelineOf(periods[i]))
+		if len(credited) == 0 || credited[0] != p {
+			valued[i] = pricer.value(used.sorted(), nil)
+			continue
+		}
+		valued[i] = pricer.value(used.sorted(), draws[0].paying(lots[0], p.StartUS))
+		// An open period's statement shows the credits as they are now.
+		if end := draws[0].asOf(lots[0], min(p.EndUS, max(t.nowUS, p.StartUS)+1)); end.Bought > 0 {
+			valued[i].Credits = new(end.Since(draws[0].asOf(lots[0], p.StartUS)))
+		}
+		credited, lots, draws = credited[1:], lots[1:], draws[1:]
 	}
 	return valued
 }
@@ -102,7 +124,7 @@ func (p *pricer) before(atUS int64) versions {
 	return versions{p.timeline.editions.before(atUS), p.txn.policy.editions.before(atUS)}
 }
 
-func (p *pricer) value(parts []part) Valuation {
+func (p *pricer) value(parts []part, lots balance.Lots) Valuation {
 	p.hasLegacyUsage = len(parts) > 0 && parts[0].versions == versions{}
 	var steps []balance.Step
 	var priced []versions
@@ -114,7 +136,7 @@ func (p *pricer) value(parts []part) Valuation {
 		under := p.pricedUnder(parts[:size])
 		steps, priced, parts = append(steps, p.step(under, parts[:size])), append(priced, under), parts[size:]
 	}
-	valued := Valuation{Valuation: balance.Value(steps)}
+	valued := Valuation{Valuation: balance.Value(steps, lots...)}
 	if valued.Split() {
 		valued.Stretches = p.stretches(valued.Lines, priced)
 	}
@@ -125,8 +147,6 @@ func (p *pricer) value(parts []part) Valuation {
 func (p *pricer) pricedUnder(parts []part) versions {
 	under := parts[0].versions
 	switch {
-	case p.Period == forever:
-		return p.last // Its usage is not kept by version.
 	case under == versions{}:
 		return p.legacyVersions().atLeast(p.floor)
 	case !slices.ContainsFunc(parts, func(each part) bool { return each.Used != 0 }):
@@ -164,7 +184,7 @@ func (p *pricer) legacyVersions() versions {
 }
 
 func (p *pricer) step(under versions, parts []part) balance.Step {
-	step := balance.Step{Terms: p.terms(under, 0)}
+	step := balance.Step{Terms: p.terms(under, 0), Version: parts[0].account}
 	for _, each := range parts {
 		if each.owner == owner.Account {
 			step.Account = each.Figures
@@ -193,5 +213,5 @@ func (p *pricer) terms(under versions, key uint64) balance.Terms {
 		caller.KeyOverrides = p.timeline.key(key, under.account).GetOverrides()
 	}
 	caps, _ := terms.Caps(quota, plan, caller)
-	return balance.Terms{Plan: account.Plan, Cap: caps[0], PerKey: plan.Per == edgev1.Per_PER_KEY, Price: balance.PriceOf(caps[0], plan.Overage)}
+	return balance.Terms{Plan: account.Plan, Cap: caps[0], PerKey: plan.Per == edgev1.Per_PER_KEY, Price: policy.price(quota, account, caps[0])}
 }

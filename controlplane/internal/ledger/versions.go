@@ -46,6 +46,7 @@ func (total *counter) attribute(to owner.ID, under versions, gained balance.Figu
 	}
 	if total.kind == edgev1.Kind_KIND_QUOTA && gained != (balance.Figures{}) {
 		total.gains = append(total.gains, part{partID{under, to}, gained})
+		total.stale = total.stale || to == owner.Account
 	}
 }
 
@@ -56,8 +57,7 @@ func (t *txn) saveParts() {
 	var totals []*counter
 	var ids []counterID
 	for _, c := range t.counters.values {
-		// A quota that never resets is never billed.
-		if len(c.gains) == 0 || c.endUS == neverUS {
+		if len(c.gains) == 0 {
 			continue
 		}
 		for _, gain := range c.gains {

@@ -36,7 +36,7 @@ func complete(example string) string {
 
 func TestExamplesInTheDocsLoad(t *testing.T) {
 	count := 0
-	for _, name := range []string{"policy.md", "callers.md", "responses.md", "expressions.md"} {
+	for _, name := range []string{"policy.md", "callers.md", "credits.md", "webhooks.md", "responses.md", "expressions.md"} {
 		for _, block := range yamlBlock.FindAllStringSubmatch(page(t, name), -1) {
 			count++
 			if _, err := Load(name, []byte(complete(block[1]))); err != nil {
@@ -52,7 +52,7 @@ func TestExamplesInTheDocsLoad(t *testing.T) {
 func TestEveryWordOfAPolicyIsDocumented(t *testing.T) {
 	words := slices.Concat(
 		policyKeys, identityKeys, apiKeyKeys, jwtKeys, upstreamKeys, dashboardKeys, limitKeys, overageKeys, ruleKeys, chargeKeys,
-		requirementKeys, setFieldKeys, routeResponsesKeys, hostsKeys,
+		requirementKeys, setFieldKeys, routeResponsesKeys, hostsKeys, tierKeys, alertKeys,
 		responsesKeys, headerSetKeys, refusalKeys, causeKeys, accessWords, periodWords, showWords,
 		[]string{extendsKey, commonRuleKey, defaultRuleKey},
 		slices.Concat(slices.Collect(maps.Values(formats))...),
@@ -63,7 +63,7 @@ func TestEveryWordOfAPolicyIsDocumented(t *testing.T) {
 	for _, p := range placeholders {
 		words = append(words, "{"+p.name+"}")
 	}
-	reference := page(t, "policy.md") + page(t, "callers.md") + page(t, "responses.md")
+	reference := page(t, "policy.md") + page(t, "callers.md") + page(t, "credits.md") + page(t, "webhooks.md") + page(t, "responses.md")
 	for _, word := range words {
 		if !strings.Contains(reference, "`"+word+"`") && !strings.Contains(reference, "`"+word+": ") {
 			t.Errorf("%s is not documented", word)

@@ -153,7 +153,7 @@ func (l *loader) perIP(limit *edgev1.Limit, n *node, found fields) {
 	if limit.Cycle == edgev1.Cycle_CYCLE_ANCHORED_SPAN || limit.Cycle == edgev1.Cycle_CYCLE_ANCHORED_MONTH {
 		l.fault(found["from"], "an IP address has no anchor; use a calendar period or a window")
 	}
-	if limit.Base.Soft {
+	if limit.Base.Soft || limit.Base.Prepaid {
 		l.fault(found["cap"], "a per-IP limit cannot be soft, since there is nobody to bill")
 	}
 	if l.choice(found["scope"], "fleet", "proxy") == "fleet" {

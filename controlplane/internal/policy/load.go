@@ -87,7 +87,7 @@ func (l *loader) compile(root *node) {
 
 	l.policy.Success = l.statusRanges(top["success"])
 	l.policy.DenyOnOutage = l.choice(top["on_outage"], "allow", "deny") == "deny"
-	l.policy.AlertPercents = l.alerts(top["alerts"])
+	l.alerts(top["alerts"])
 	l.policy.StatementGraceUs = l.duration(top["statement_grace"], time.Hour, 0, 31*day)
 	l.policy.MaxBodyBytes = l.bodySize(top["max_body"])
 	l.policy.Shadow = l.flag(top["shadow"])

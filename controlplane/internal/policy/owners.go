@@ -50,8 +50,8 @@ func (l *loader) forbidBilling(limit *edgev1.Limit, found fields, what string) {
 	if limit.Kind == edgev1.Kind_KIND_GAUGE {
 		l.fault(found["gauge"], "%s cannot be a gauge, since holds belong to an account or a key", what)
 	}
-	if limit.Base.Soft {
-		l.fault(found["cap"], "%s cannot be soft, since it is not billed", what)
+	if limit.Base.Soft || limit.Base.Prepaid {
+		l.fault(found["cap"], "%s cannot be soft or prepaid, since it is not billed", what)
 	}
 }
 

@@ -66,6 +66,12 @@ var placeholders = []placeholder{
 	{"start", edgev1.Fact_FACT_START, timeValue, anywhere},
 	{"reset", edgev1.Fact_FACT_RESET, timeValue, anywhere},
 	{"charged", edgev1.Fact_FACT_CHARGED, amountValue, inHeader},
+	{"ceiling", edgev1.Fact_FACT_CEILING, amountValue, anywhere},
+	{"credits_bought", edgev1.Fact_FACT_CREDITS_BOUGHT, amountValue, anywhere},
+	{"credits_used", edgev1.Fact_FACT_CREDITS_USED, amountValue, anywhere},
+	{"credits_expired", edgev1.Fact_FACT_CREDITS_EXPIRED, amountValue, anywhere},
+	{"credits_left", edgev1.Fact_FACT_CREDITS_LEFT, amountValue, anywhere},
+	{"debt", edgev1.Fact_FACT_DEBT, amountValue, anywhere},
 	{"ietf10_policy", edgev1.Fact_FACT_IETF10_POLICY, textValue, inHeader},
 	{"ietf10_state", edgev1.Fact_FACT_IETF10_STATE, textValue, inHeader},
 }
@@ -106,7 +112,7 @@ func (l *loader) placeholder(source string, where place, alone bool) (*edgev1.Te
 	case p.value == listValue && (!alone || len(words) > 1):
 		return nil, fmt.Errorf("{%s} is a JSON list, so it must be a whole value, without a format", name)
 	}
-	if part.Fact = p.fact; p.fact == edgev1.Fact_FACT_CHARGED {
+	if part.Fact = p.fact; p.fact >= edgev1.Fact_FACT_CHARGED {
 		l.needFormat2()
 	}
 	notated := false

@@ -1,94 +1,18 @@
 package policy
 
 import (
-	"cmp"
 	"fmt"
 	"regexp"
 	"slices"
 	"strings"
 
-	"golang.org/x/text/currency"
-
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/amount"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 var (
 	planName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]*$`)
 	pers     = map[string]edgev1.Per{"account": edgev1.Per_PER_ACCOUNT, "key": edgev1.Per_PER_KEY, "ip": edgev1.Per_PER_IP, "global": edgev1.Per_PER_GLOBAL}
 )
-
-// termsDraft is the terms of one limit, as far as inheritance has brought them.
-type termsDraft struct {
-	hasMax     bool
-	max, burst amount.Amount
-	per        edgev1.Per
-	soft       bool
-	overage    *edgev1.Overage
-}
-
-func (t termsDraft) compile() *edgev1.Terms {
-	compiled := &edgev1.Terms{Max: int64(t.max), Per: t.per, Soft: t.soft, Overage: t.overage}
-	if t.max > 0 {
-		compiled.Burst = int64(t.burst)
-	}
-	return compiled
-}
-
-// terms lays what a limit or a plan says over what it inherits.
-func (l *loader) terms(limit *edgev1.Limit, t termsDraft, found fields, perWords ...string) termsDraft {
-	if !mayBe(limit, edgev1.Kind_KIND_BUCKET) {
-		l.forbid(found, "is for buckets only", "burst")
-	}
-	if !mayBe(limit, edgev1.Kind_KIND_QUOTA) {
-		l.forbid(found, "is for quotas only", "cap", "overage")
-	}
-	if found["max"] != nil {
-		t.hasMax = true
-		t.max, _ = parsed(l, found["max"], ParseMax)
-	}
-	t.burst = cmp.Or(l.positive(found["burst"]), t.burst)
-	if !mayBe(limit, edgev1.Kind_KIND_QUOTA, edgev1.Kind_KIND_GAUGE) && max(t.max, t.burst) > terms.MaxRate {
-		l.fault(cmp.Or(found["burst"], found["max"]), "a rate limit counts exactly up to %s; write unlimited for more", terms.MaxRate)
-		t.max, t.burst = terms.MaxRate, 0
-	}
-	t.per = cmp.Or(pers[l.choice(found["per"], perWords...)], t.per)
-	mode := l.choice(found["cap"], "hard", "soft")
-	switch {
-	case mode == "soft":
-		t.soft = true
-	// Under an inherited soft cap, 0 would bill for everything in place of leaving the limit out.
-	case mode == "hard", found["max"] != nil && t.max == 0 && found["overage"] == nil:
-		t.soft, t.overage = false, nil
-	}
-	if n := found["overage"]; n != nil {
-		t.overage = l.overage(n)
-		if unreadable := found["cap"] != nil && mode == ""; !t.soft && !unreadable {
-			l.fault(n, `a hard cap is never passed, so "overage" needs "cap: soft"`)
-		}
-		if limit.Kind == edgev1.Kind_KIND_QUOTA && limit.Cycle == edgev1.Cycle_CYCLE_NEVER {
-			l.fault(n, `overage is billed when a period ends, and this quota never resets`)
-		}
-	}
-	return t
-}
-
-func (l *loader) overage(n *node) *edgev1.Overage {
-	const what = `"overage"`
-	found := l.fields(n, what, overageKeys)
-	price, _ := parsed(l, l.need(n, found, what, "price"), parseNumber)
-	code, _ := parsed(l, l.need(n, found, what, "currency"), parseCurrency)
-	return &edgev1.Overage{Price: int64(price), Per: int64(cmp.Or(l.positive(found["per"]), amount.One)), Currency: code}
-}
-
-func parseCurrency(text string) (string, error) {
-	unit, err := currency.ParseISO(text)
-	if err != nil || unit == currency.XXX || unit == currency.XTS {
-		return "", fmt.Errorf("%q is not an ISO 4217 currency code such as EUR or USD", text)
-	}
-	return unit.String(), nil
-}
 
 // planner resolves plans in whatever order they extend each other.
 type planner struct {
@@ -193,7 +117,7 @@ func (p *planner) planTerms(limit *edgev1.Limit, t termsDraft, given entry) term
 		found = p.fields(given.value, fmt.Sprintf("the terms of %q", limit.Name), termsKeys)
 	}
 	if limit.By != "" {
-		p.forbid(found, `cannot go with "by": that limit counts for each value, and is not billed`, "per", "cap", "overage")
+		p.forbid(found, `cannot go with "by": that limit counts for each value, and is not billed`, "per", "cap", "overage", "ceiling")
 	}
 	if per := found["per"]; per != nil && strings.EqualFold(per.text, "ip") {
 		p.forbid(found, "can be account or key in a plan; only a limit itself can count per IP", "per")

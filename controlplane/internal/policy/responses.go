@@ -11,15 +11,16 @@ import (
 )
 
 var (
-	causeKeys = []string{"exceeded", "not_in_plan", "too_large", "unauthenticated", "suspended", "bad_request", "not_found", "unavailable", "reserved"}
+	causeKeys = []string{"exceeded", "not_in_plan", "too_large", "unauthenticated", "suspended", "bad_request", "not_found", "unavailable", "reserved", "out_of_credit", "ceiling"}
 	// causes runs beside causeKeys.
 	causes = []edgev1.Cause{
 		edgev1.Cause_CAUSE_EXCEEDED, edgev1.Cause_CAUSE_NOT_IN_PLAN, edgev1.Cause_CAUSE_TOO_LARGE,
 		edgev1.Cause_CAUSE_UNAUTHENTICATED, edgev1.Cause_CAUSE_SUSPENDED, edgev1.Cause_CAUSE_BAD_REQUEST,
 		edgev1.Cause_CAUSE_NOT_FOUND, edgev1.Cause_CAUSE_UNAVAILABLE, edgev1.Cause_CAUSE_RESERVED,
+		edgev1.Cause_CAUSE_OUT_OF_CREDIT, edgev1.Cause_CAUSE_CEILING,
 	}
 	// limitCauseKeys are the causes that a limit's own error can single out.
-	limitCauseKeys = []string{"not_in_plan", "too_large", "reserved"}
+	limitCauseKeys = []string{"not_in_plan", "too_large", "reserved", "out_of_credit", "ceiling"}
 
 	retryAfters = map[string]edgev1.RetryAfter{"date": edgev1.RetryAfter_RETRY_AFTER_DATE, "off": edgev1.RetryAfter_RETRY_AFTER_OFF}
 )
@@ -53,7 +54,7 @@ func (l *loader) refusals(n *node, limits []limitDraft) []*edgev1.RefusalRule {
 	// keeps its own message: that waiting will not help.
 	var particular []*edgev1.RefusalRule
 	add := func(rule *edgev1.RefusalRule) {
-		if rule.Cause == edgev1.Cause_CAUSE_TOO_LARGE || rule.Cause == edgev1.Cause_CAUSE_RESERVED {
+		if rule.Cause == edgev1.Cause_CAUSE_TOO_LARGE || rule.Cause >= edgev1.Cause_CAUSE_RESERVED {
 			particular = append(particular, rule)
 			return
 		}
@@ -93,7 +94,7 @@ func (l *loader) refusalFields(n *node, what string, known []string) fields {
 
 func (l *loader) refusal(found fields, cause edgev1.Cause, limit int) *edgev1.RefusalRule {
 	contentType, _ := parsed(l, found["content_type"], parseContentType)
-	if found["headers"] != nil || cause == edgev1.Cause_CAUSE_RESERVED && len(found) > 0 {
+	if found["headers"] != nil || cause >= edgev1.Cause_CAUSE_RESERVED && len(found) > 0 {
 		l.needFormat2()
 	}
 	return &edgev1.RefusalRule{

@@ -17,8 +17,10 @@ var (
 	dashboardKeys = []string{"plans"}
 
 	kindKeys    = []string{"quota", "bucket", "window", "gauge", "in_flight"}
-	termsKeys   = []string{"max", "burst", "per", "cap", "overage"}
-	overageKeys = []string{"price", "per", "currency"}
+	termsKeys   = []string{"max", "burst", "per", "cap", "overage", "ceiling"}
+	overageKeys = []string{"price", "per", "currency", "tiers"}
+	tierKeys    = []string{"up_to", "price"}
+	alertKeys   = []string{"quota", "ceiling", "balance", "expiry", "owed"}
 	limitKeys   = slices.Concat(kindKeys, termsKeys, []string{
 		"from", "timezone", "scope", "charge_on", "shadow", "hold_timeout", "retry_hint", "label", "error",
 		"by", "max_values",

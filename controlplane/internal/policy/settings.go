@@ -165,26 +165,6 @@ func parseStatusRange(text string) *edgev1.StatusRange {
 	return &edgev1.StatusRange{First: uint32(first), Last: uint32(last)}
 }
 
-func (l *loader) alerts(n *node) []uint32 {
-	switch {
-	case n == nil:
-		return []uint32{80, 100}
-	case isOff(n):
-		return nil
-	case len(list(n)) > maxAlerts:
-		l.fault(n, "a policy may have %d alert thresholds", maxAlerts)
-		return nil
-	}
-	var percents []uint32
-	for _, item := range list(n) {
-		bare := *item
-		bare.text = strings.TrimSuffix(item.text, "%")
-		percents = append(percents, l.whole(&bare, "an alert's percentage", 1, 1000))
-	}
-	slices.Sort(percents)
-	return slices.Compact(percents)
-}
-
 func (l *loader) bodySize(n *node) uint32 {
 	size, ok := parsed(l, n, parseSize)
 	if !ok {

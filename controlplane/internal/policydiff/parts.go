@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 // partsOf spells a policy out in the words of its file. Limits are named, since
@@ -14,8 +15,8 @@ import (
 func partsOf(policy *edgev1.Policy) (parts []part) {
 	for _, plan := range policy.GetPlans() {
 		p := part{name: "plan " + plan.Name, settings: otherFields("", plan, "Name", "Terms")}
-		for i, terms := range plan.Terms {
-			p.settings = append(p.settings, termsSettings(limitName(policy, uint32(i))+" ", terms)...)
+		for i, given := range plan.Terms {
+			p.settings = append(p.settings, termsSettings(limitName(policy, uint32(i))+" ", given)...)
 		}
 		parts = append(parts, p)
 	}
@@ -47,11 +48,12 @@ func termsSettings(prefix string, t *edgev1.Terms) []setting {
 		{name: prefix + "max", value: maximumText(t.GetMax()), usual: t.GetMax() == 0, rank: rankTerms},
 		{name: prefix + "burst", value: unlessZero(t.GetBurst(), amountText), rank: rankTerms},
 		{name: prefix + "per", value: enumText(t.GetPer(), "PER_"), usual: t.GetPer() == edgev1.Per_PER_ACCOUNT, rank: rankTerms},
-		{name: prefix + "cap", value: either(t.GetSoft(), "soft", "hard"), usual: !t.GetSoft(), rank: rankTerms},
+		{name: prefix + "cap", value: terms.Cap{Soft: t.GetSoft(), Prepaid: t.GetPrepaid()}.Mode(), usual: !t.GetSoft() && !t.GetPrepaid(), rank: rankTerms},
+		{name: prefix + "ceiling", value: unlessZero(t.GetCeiling(), amountText), rank: rankTerms},
 		{name: prefix + "overage", value: unlessZero(t.GetOverage(), priceText), rank: rankTerms},
 	},
-		otherFields(prefix, t, "Max", "Burst", "Per", "Soft", "Overage"),
-		otherFields(prefix+"overage ", t.GetOverage(), "Price", "Per", "Currency"))
+		otherFields(prefix, t, "Max", "Burst", "Per", "Soft", "Prepaid", "Ceiling", "Overage"),
+		otherFields(prefix+"overage ", t.GetOverage(), "Price", "Per", "Currency", "Tiers"))
 }
 
 func limitPart(l *edgev1.Limit) part {
@@ -172,10 +174,11 @@ func topLevel(p *edgev1.Policy) part {
 			{name: "responses retry_after", value: retryAfterText(p.GetResponses().GetRetryAfter()), rank: rankOther},
 		},
 			variableSettings(p.GetVariables()),
+			otherFields("alerts ", p.GetMoneyAlerts()),
 			otherFields("identity ", p.GetIdentity()),
 			otherFields("responses ", p.GetResponses(), "RetryAfter"),
 			otherFields("", p, "Plans", "Limits", "Routes", "DefaultRoute", "Identity", "Responses", "Tables", "Variables",
-				"Success", "DenyOnOutage", "AlertPercents", "StatementGraceUs", "MaxBodyBytes"),
+				"Success", "DenyOnOutage", "AlertPercents", "MoneyAlerts", "StatementGraceUs", "MaxBodyBytes"),
 		),
 		orders: []order{
 			{"limits", each(p.GetLimits(), (*edgev1.Limit).GetName)},

@@ -34,7 +34,11 @@ func maximumText(millionths int64) string {
 }
 
 func priceText(o *edgev1.Overage) string {
-	return fmt.Sprintf("%s %s per %s", amountText(o.Price), o.Currency, amountText(o.Per))
+	var tiers string
+	for _, tier := range o.Tiers {
+		tiers += fmt.Sprintf("%s up to %s, then ", amountText(tier.Price), amountText(tier.UpTo))
+	}
+	return fmt.Sprintf("%s%s %s per %s", tiers, amountText(o.Price), o.Currency, amountText(o.Per))
 }
 
 func periodText(l *edgev1.Limit) string {

@@ -113,11 +113,8 @@ func (o Options) column(heading string) (column, error) {
 	if name, ok := labelName(heading); ok && !strings.ContainsFunc(name, unicode.IsControl) {
 		return column{fieldLabel, name}, nil
 	}
-	// One value's override is taken only as export writes it, since every character of a value counts.
-	if prefix, name, _ := strings.Cut(heading, "."); limitFields[prefix] == fieldMax && strings.HasSuffix(name, "]") {
-		if limit, _, ok := strings.Cut(name, "["); ok && slices.Contains(o.Limits, limit) {
-			return column{fieldMax, name}, nil
-		}
+	if prefix, name, _ := strings.Cut(heading, "."); limitFields[prefix] == fieldMax && o.overridesAPart(name) {
+		return column{fieldMax, name}, nil
 	}
 	_, afterDot, _ := strings.Cut(heading, ".")
 	for prefix, known := range limitFields {
@@ -132,6 +129,19 @@ func (o Options) column(heading string) (column, error) {
 	return column{}, fmt.Errorf("unknown column %s%s: rename it, or skip it with --ignore-column",
 		quote(heading), spell.Suggest(strings.ToLower(heading), o.headings()))
 }
+
+// overridesAPart is true for the override of a value, a ceiling or a price. These
+// are taken only as export writes them, since every character of a value counts.
+func (o Options) overridesAPart(name string) bool {
+	at := strings.IndexAny(name, "[.")
+	if at < 0 || !slices.Contains(o.Limits, name[:at]) {
+		return false
+	}
+	part := name[at:]
+	return part == ".ceiling" || part == priceSuffix || part[0] == '[' && strings.HasSuffix(part, "]")
+}
+
+const priceSuffix = ".price"
 
 // labelName keeps a label's name as it is only after the exact prefix that export writes.
 // Any other heading has been restyled, so its capitals say nothing.

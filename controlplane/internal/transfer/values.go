@@ -57,7 +57,10 @@ func (r *reader) plain(v value) (given setting, err error) {
 	case fieldSuspend, fieldInternal, fieldRevoked:
 		given.plain, err = isTrue(v.text)
 	case fieldMax, fieldKeyMax:
-		given.plain, err = r.number(v, true)
+		// The control plane reads a price that has its currency.
+		if given.plain = v.text; !strings.HasSuffix(v.column.name, priceSuffix) || !strings.Contains(v.text, " ") {
+			given.plain, err = r.number(v, true)
+		}
 	case fieldUsed, fieldKeyUsed:
 		given.plain, err = r.number(v, false)
 	case fieldKey:

@@ -6,6 +6,7 @@ import (
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/period"
+	"github.com/allotproxy/allot/shared/render"
 )
 
 // Detail is what callers are shown of a quota beyond its counter. It comes with
@@ -15,7 +16,9 @@ type Detail struct {
 	Granted amount.Amount
 	// Period is set when a change of anchor or cycle has made the control plane's
 	// period differ from the one that names the counter.
-	Period period.Period
+	Period       period.Period
+	CeilingShift amount.Amount
+	Credits      render.Credits
 }
 
 // counterDetail is stored only for a counter whose Detail is not zero.
@@ -44,7 +47,15 @@ func (e *Entry) learnDetail(c *Counter, lease *edgev1.Lease) {
 		return
 	}
 	e.forgetDetail(c)
-	detail := Detail{amount.Amount(lease.Granted), period.Period{StartUS: lease.PeriodStartUs, EndUS: lease.PeriodEndUs}}
+	detail := Detail{
+		Granted: amount.Amount(lease.Granted), CeilingShift: amount.Amount(lease.CeilingShift),
+		Period: period.Period{StartUS: lease.PeriodStartUs, EndUS: lease.PeriodEndUs},
+	}
+	if given := lease.Credits; given != nil {
+		detail.Credits = render.Credits{
+			Bought: amount.Amount(given.Bought), Expired: amount.Amount(given.Expired), Left: amount.Amount(given.Left), Debt: amount.Amount(given.Debt),
+		}
+	}
 	if detail != (Detail{}) {
 		e.details = append(e.details, counterDetail{c.limit, c.startUS, detail})
 	}

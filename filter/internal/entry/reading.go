@@ -11,8 +11,9 @@ import (
 // Read fills in a check's Reading from one of the entry's counters.
 func (e *Entry) Read(c *Counter, check *admission.Check, now time.Duration) {
 	detail := e.detail(c)
-	check.Known, check.Level = c.answeredAt != 0 || !check.HasAllowance(), c.level(check.Limit, check.Cap, now)
+	check.Known, check.Level = c.answeredAt != 0 || !check.Cap.HasAllowance(), c.level(check.Limit, check.Cap, now)
 	check.Granted, check.MovedPeriod, check.Reserved = detail.Granted, detail.Period, c.reserved-c.tentative
+	check.CeilingShift, check.Credits = detail.CeilingShift, detail.Credits
 	check.ResetIn, check.RetryIn, check.TooManyValues = 0, max(c.exhaustedUntil-now, 0), c.known && now < e.tooManyUntil
 	switch {
 	case c.kind() == edgev1.Kind_KIND_BUCKET:

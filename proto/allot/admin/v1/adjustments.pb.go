@@ -33,8 +33,11 @@ type GrantRequest struct {
 	Reason string `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
 	// A repeat with the same key changes nothing. Its reuse for another change is refused.
 	IdempotencyKey string `protobuf:"bytes,6,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Either of these makes the grant a lot of credits, which outlives the period.
+	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	NeverExpires  bool                   `protobuf:"varint,8,opt,name=never_expires,json=neverExpires,proto3" json:"never_expires,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GrantRequest) Reset() {
@@ -109,6 +112,20 @@ func (x *GrantRequest) GetIdempotencyKey() string {
 	return ""
 }
 
+func (x *GrantRequest) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *GrantRequest) GetNeverExpires() bool {
+	if x != nil {
+		return x.NeverExpires
+	}
+	return false
+}
+
 type GrantResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// An earlier call with this idempotency key made the change.
@@ -168,7 +185,9 @@ type RecordedGrant struct {
 	// The start of the period that it adds to. Absent for a quota that never resets.
 	PeriodStart *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=period_start,json=periodStart,proto3" json:"period_start,omitempty"`
 	// Absent while it stands.
-	RevokedAt     *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	RevokedAt *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	// Present if the grant is a lot of credits.
+	Lot           *Lot `protobuf:"bytes,10,opt,name=lot,proto3,oneof" json:"lot,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -266,6 +285,279 @@ func (x *RecordedGrant) GetRevokedAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *RecordedGrant) GetLot() *Lot {
+	if x != nil {
+		return x.Lot
+	}
+	return nil
+}
+
+// Lot says what has become of a lot of credits. The three figures add up to its amount, unless it was revoked.
+type Lot struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Absent if it never expires.
+	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	Used          string                 `protobuf:"bytes,2,opt,name=used,proto3" json:"used,omitempty"`
+	Expired       string                 `protobuf:"bytes,3,opt,name=expired,proto3" json:"expired,omitempty"`
+	Left          string                 `protobuf:"bytes,4,opt,name=left,proto3" json:"left,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lot) Reset() {
+	*x = Lot{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lot) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lot) ProtoMessage() {}
+
+func (x *Lot) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lot.ProtoReflect.Descriptor instead.
+func (*Lot) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Lot) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *Lot) GetUsed() string {
+	if x != nil {
+		return x.Used
+	}
+	return ""
+}
+
+func (x *Lot) GetExpired() string {
+	if x != nil {
+		return x.Expired
+	}
+	return ""
+}
+
+func (x *Lot) GetLeft() string {
+	if x != nil {
+		return x.Left
+	}
+	return ""
+}
+
+type RecordUsageRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 1,000. If one is refused, none is recorded.
+	Events        []*UsageEvent `protobuf:"bytes,1,rep,name=events,proto3" json:"events,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecordUsageRequest) Reset() {
+	*x = RecordUsageRequest{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecordUsageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecordUsageRequest) ProtoMessage() {}
+
+func (x *RecordUsageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecordUsageRequest.ProtoReflect.Descriptor instead.
+func (*RecordUsageRequest) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *RecordUsageRequest) GetEvents() []*UsageEvent {
+	if x != nil {
+		return x.Events
+	}
+	return nil
+}
+
+// UsageEvent is usage of a quota that no proxy has seen. It is never refused for a cap.
+type UsageEvent struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	Limit   string                 `protobuf:"bytes,2,opt,name=limit,proto3" json:"limit,omitempty"`
+	// Above zero.
+	Amount string `protobuf:"bytes,3,opt,name=amount,proto3" json:"amount,omitempty"`
+	// A repeat within the account changes nothing. Its reuse for other usage is refused.
+	IdempotencyKey string `protobuf:"bytes,4,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
+	// When it was used. The default is now.
+	At *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=at,proto3" json:"at,omitempty"`
+	// Needed when the quota counts per key.
+	KeyId string `protobuf:"bytes,6,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	// Up to four, as a route has them.
+	Dimensions    map[string]string `protobuf:"bytes,7,rep,name=dimensions,proto3" json:"dimensions,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UsageEvent) Reset() {
+	*x = UsageEvent{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UsageEvent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UsageEvent) ProtoMessage() {}
+
+func (x *UsageEvent) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UsageEvent.ProtoReflect.Descriptor instead.
+func (*UsageEvent) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *UsageEvent) GetAccount() string {
+	if x != nil {
+		return x.Account
+	}
+	return ""
+}
+
+func (x *UsageEvent) GetLimit() string {
+	if x != nil {
+		return x.Limit
+	}
+	return ""
+}
+
+func (x *UsageEvent) GetAmount() string {
+	if x != nil {
+		return x.Amount
+	}
+	return ""
+}
+
+func (x *UsageEvent) GetIdempotencyKey() string {
+	if x != nil {
+		return x.IdempotencyKey
+	}
+	return ""
+}
+
+func (x *UsageEvent) GetAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.At
+	}
+	return nil
+}
+
+func (x *UsageEvent) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
+}
+
+func (x *UsageEvent) GetDimensions() map[string]string {
+	if x != nil {
+		return x.Dimensions
+	}
+	return nil
+}
+
+type RecordUsageResponse struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Recorded int32                  `protobuf:"varint,1,opt,name=recorded,proto3" json:"recorded,omitempty"`
+	// The indexes of the events that an earlier call, or an earlier event, had recorded.
+	Repeated      []int32 `protobuf:"varint,2,rep,packed,name=repeated,proto3" json:"repeated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecordUsageResponse) Reset() {
+	*x = RecordUsageResponse{}
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecordUsageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecordUsageResponse) ProtoMessage() {}
+
+func (x *RecordUsageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecordUsageResponse.ProtoReflect.Descriptor instead.
+func (*RecordUsageResponse) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RecordUsageResponse) GetRecorded() int32 {
+	if x != nil {
+		return x.Recorded
+	}
+	return 0
+}
+
+func (x *RecordUsageResponse) GetRepeated() []int32 {
+	if x != nil {
+		return x.Repeated
+	}
+	return nil
+}
+
 type ListGrantsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Account       string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
@@ -277,7 +569,7 @@ type ListGrantsRequest struct {
 
 func (x *ListGrantsRequest) Reset() {
 	*x = ListGrantsRequest{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -289,7 +581,7 @@ func (x *ListGrantsRequest) String() string {
 func (*ListGrantsRequest) ProtoMessage() {}
 
 func (x *ListGrantsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -302,7 +594,7 @@ func (x *ListGrantsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListGrantsRequest.ProtoReflect.Descriptor instead.
 func (*ListGrantsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{3}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListGrantsRequest) GetAccount() string {
@@ -336,7 +628,7 @@ type ListGrantsResponse struct {
 
 func (x *ListGrantsResponse) Reset() {
 	*x = ListGrantsResponse{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -348,7 +640,7 @@ func (x *ListGrantsResponse) String() string {
 func (*ListGrantsResponse) ProtoMessage() {}
 
 func (x *ListGrantsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -361,7 +653,7 @@ func (x *ListGrantsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListGrantsResponse.ProtoReflect.Descriptor instead.
 func (*ListGrantsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{4}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListGrantsResponse) GetGrants() []*RecordedGrant {
@@ -390,7 +682,7 @@ type RevokeGrantRequest struct {
 
 func (x *RevokeGrantRequest) Reset() {
 	*x = RevokeGrantRequest{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -402,7 +694,7 @@ func (x *RevokeGrantRequest) String() string {
 func (*RevokeGrantRequest) ProtoMessage() {}
 
 func (x *RevokeGrantRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -415,7 +707,7 @@ func (x *RevokeGrantRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeGrantRequest.ProtoReflect.Descriptor instead.
 func (*RevokeGrantRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *RevokeGrantRequest) GetAccount() string {
@@ -450,7 +742,7 @@ type RevokeGrantResponse struct {
 
 func (x *RevokeGrantResponse) Reset() {
 	*x = RevokeGrantResponse{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -462,7 +754,7 @@ func (x *RevokeGrantResponse) String() string {
 func (*RevokeGrantResponse) ProtoMessage() {}
 
 func (x *RevokeGrantResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -475,7 +767,7 @@ func (x *RevokeGrantResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeGrantResponse.ProtoReflect.Descriptor instead.
 func (*RevokeGrantResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *RevokeGrantResponse) GetGrant() *RecordedGrant {
@@ -510,7 +802,7 @@ type CorrectRequest struct {
 
 func (x *CorrectRequest) Reset() {
 	*x = CorrectRequest{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -522,7 +814,7 @@ func (x *CorrectRequest) String() string {
 func (*CorrectRequest) ProtoMessage() {}
 
 func (x *CorrectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -535,7 +827,7 @@ func (x *CorrectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CorrectRequest.ProtoReflect.Descriptor instead.
 func (*CorrectRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{7}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *CorrectRequest) GetAccount() string {
@@ -597,7 +889,7 @@ type CorrectResponse struct {
 
 func (x *CorrectResponse) Reset() {
 	*x = CorrectResponse{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -609,7 +901,7 @@ func (x *CorrectResponse) String() string {
 func (*CorrectResponse) ProtoMessage() {}
 
 func (x *CorrectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -622,7 +914,7 @@ func (x *CorrectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CorrectResponse.ProtoReflect.Descriptor instead.
 func (*CorrectResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{8}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *CorrectResponse) GetRepeated() bool {
@@ -648,7 +940,7 @@ type AuditEvent struct {
 
 func (x *AuditEvent) Reset() {
 	*x = AuditEvent{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -660,7 +952,7 @@ func (x *AuditEvent) String() string {
 func (*AuditEvent) ProtoMessage() {}
 
 func (x *AuditEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -673,7 +965,7 @@ func (x *AuditEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditEvent.ProtoReflect.Descriptor instead.
 func (*AuditEvent) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{9}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AuditEvent) GetAt() *timestamppb.Timestamp {
@@ -723,7 +1015,7 @@ type ListAuditEventsRequest struct {
 
 func (x *ListAuditEventsRequest) Reset() {
 	*x = ListAuditEventsRequest{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -735,7 +1027,7 @@ func (x *ListAuditEventsRequest) String() string {
 func (*ListAuditEventsRequest) ProtoMessage() {}
 
 func (x *ListAuditEventsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -748,7 +1040,7 @@ func (x *ListAuditEventsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAuditEventsRequest.ProtoReflect.Descriptor instead.
 func (*ListAuditEventsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{10}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListAuditEventsRequest) GetAccount() string {
@@ -782,7 +1074,7 @@ type ListAuditEventsResponse struct {
 
 func (x *ListAuditEventsResponse) Reset() {
 	*x = ListAuditEventsResponse{}
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -794,7 +1086,7 @@ func (x *ListAuditEventsResponse) String() string {
 func (*ListAuditEventsResponse) ProtoMessage() {}
 
 func (x *ListAuditEventsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_adjustments_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -807,7 +1099,7 @@ func (x *ListAuditEventsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAuditEventsResponse.ProtoReflect.Descriptor instead.
 func (*ListAuditEventsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{11}
+	return file_allot_admin_v1_adjustments_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListAuditEventsResponse) GetEvents() []*AuditEvent {
@@ -828,16 +1120,19 @@ var File_allot_admin_v1_adjustments_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_adjustments_proto_rawDesc = "" +
 	"\n" +
-	" allot/admin/v1/adjustments.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xae\x01\n" +
+	" allot/admin/v1/adjustments.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8e\x02\n" +
 	"\fGrantRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x16\n" +
 	"\x06amount\x18\x03 \x01(\tR\x06amount\x12\x15\n" +
 	"\x06key_id\x18\x04 \x01(\tR\x05keyId\x12\x16\n" +
 	"\x06reason\x18\x05 \x01(\tR\x06reason\x12'\n" +
-	"\x0fidempotency_key\x18\x06 \x01(\tR\x0eidempotencyKey\"+\n" +
+	"\x0fidempotency_key\x18\x06 \x01(\tR\x0eidempotencyKey\x129\n" +
+	"\n" +
+	"expires_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12#\n" +
+	"\rnever_expires\x18\b \x01(\bR\fneverExpires\"+\n" +
 	"\rGrantResponse\x12\x1a\n" +
-	"\brepeated\x18\x01 \x01(\bR\brepeated\"\xe0\x02\n" +
+	"\brepeated\x18\x01 \x01(\bR\brepeated\"\x94\x03\n" +
 	"\rRecordedGrant\x12'\n" +
 	"\x0fidempotency_key\x18\x01 \x01(\tR\x0eidempotencyKey\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x15\n" +
@@ -849,7 +1144,35 @@ const file_allot_admin_v1_adjustments_proto_rawDesc = "" +
 	"granted_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\tgrantedAt\x12=\n" +
 	"\fperiod_start\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\vperiodStart\x129\n" +
 	"\n" +
-	"revoked_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAt\"i\n" +
+	"revoked_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAt\x12*\n" +
+	"\x03lot\x18\n" +
+	" \x01(\v2\x13.allot.admin.v1.LotH\x00R\x03lot\x88\x01\x01B\x06\n" +
+	"\x04_lot\"\x82\x01\n" +
+	"\x03Lot\x129\n" +
+	"\n" +
+	"expires_at\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x12\n" +
+	"\x04used\x18\x02 \x01(\tR\x04used\x12\x18\n" +
+	"\aexpired\x18\x03 \x01(\tR\aexpired\x12\x12\n" +
+	"\x04left\x18\x04 \x01(\tR\x04left\"H\n" +
+	"\x12RecordUsageRequest\x122\n" +
+	"\x06events\x18\x01 \x03(\v2\x1a.allot.admin.v1.UsageEventR\x06events\"\xcb\x02\n" +
+	"\n" +
+	"UsageEvent\x12\x18\n" +
+	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
+	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x16\n" +
+	"\x06amount\x18\x03 \x01(\tR\x06amount\x12'\n" +
+	"\x0fidempotency_key\x18\x04 \x01(\tR\x0eidempotencyKey\x12*\n" +
+	"\x02at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x02at\x12\x15\n" +
+	"\x06key_id\x18\x06 \x01(\tR\x05keyId\x12J\n" +
+	"\n" +
+	"dimensions\x18\a \x03(\v2*.allot.admin.v1.UsageEvent.DimensionsEntryR\n" +
+	"dimensions\x1a=\n" +
+	"\x0fDimensionsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"M\n" +
+	"\x13RecordUsageResponse\x12\x1a\n" +
+	"\brecorded\x18\x01 \x01(\x05R\brecorded\x12\x1a\n" +
+	"\brepeated\x18\x02 \x03(\x05R\brepeated\"i\n" +
 	"\x11ListGrantsRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1b\n" +
 	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
@@ -903,36 +1226,47 @@ func file_allot_admin_v1_adjustments_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_adjustments_proto_rawDescData
 }
 
-var file_allot_admin_v1_adjustments_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_allot_admin_v1_adjustments_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_allot_admin_v1_adjustments_proto_goTypes = []any{
 	(*GrantRequest)(nil),            // 0: allot.admin.v1.GrantRequest
 	(*GrantResponse)(nil),           // 1: allot.admin.v1.GrantResponse
 	(*RecordedGrant)(nil),           // 2: allot.admin.v1.RecordedGrant
-	(*ListGrantsRequest)(nil),       // 3: allot.admin.v1.ListGrantsRequest
-	(*ListGrantsResponse)(nil),      // 4: allot.admin.v1.ListGrantsResponse
-	(*RevokeGrantRequest)(nil),      // 5: allot.admin.v1.RevokeGrantRequest
-	(*RevokeGrantResponse)(nil),     // 6: allot.admin.v1.RevokeGrantResponse
-	(*CorrectRequest)(nil),          // 7: allot.admin.v1.CorrectRequest
-	(*CorrectResponse)(nil),         // 8: allot.admin.v1.CorrectResponse
-	(*AuditEvent)(nil),              // 9: allot.admin.v1.AuditEvent
-	(*ListAuditEventsRequest)(nil),  // 10: allot.admin.v1.ListAuditEventsRequest
-	(*ListAuditEventsResponse)(nil), // 11: allot.admin.v1.ListAuditEventsResponse
-	(*timestamppb.Timestamp)(nil),   // 12: google.protobuf.Timestamp
+	(*Lot)(nil),                     // 3: allot.admin.v1.Lot
+	(*RecordUsageRequest)(nil),      // 4: allot.admin.v1.RecordUsageRequest
+	(*UsageEvent)(nil),              // 5: allot.admin.v1.UsageEvent
+	(*RecordUsageResponse)(nil),     // 6: allot.admin.v1.RecordUsageResponse
+	(*ListGrantsRequest)(nil),       // 7: allot.admin.v1.ListGrantsRequest
+	(*ListGrantsResponse)(nil),      // 8: allot.admin.v1.ListGrantsResponse
+	(*RevokeGrantRequest)(nil),      // 9: allot.admin.v1.RevokeGrantRequest
+	(*RevokeGrantResponse)(nil),     // 10: allot.admin.v1.RevokeGrantResponse
+	(*CorrectRequest)(nil),          // 11: allot.admin.v1.CorrectRequest
+	(*CorrectResponse)(nil),         // 12: allot.admin.v1.CorrectResponse
+	(*AuditEvent)(nil),              // 13: allot.admin.v1.AuditEvent
+	(*ListAuditEventsRequest)(nil),  // 14: allot.admin.v1.ListAuditEventsRequest
+	(*ListAuditEventsResponse)(nil), // 15: allot.admin.v1.ListAuditEventsResponse
+	nil,                             // 16: allot.admin.v1.UsageEvent.DimensionsEntry
+	(*timestamppb.Timestamp)(nil),   // 17: google.protobuf.Timestamp
 }
 var file_allot_admin_v1_adjustments_proto_depIdxs = []int32{
-	12, // 0: allot.admin.v1.RecordedGrant.granted_at:type_name -> google.protobuf.Timestamp
-	12, // 1: allot.admin.v1.RecordedGrant.period_start:type_name -> google.protobuf.Timestamp
-	12, // 2: allot.admin.v1.RecordedGrant.revoked_at:type_name -> google.protobuf.Timestamp
-	2,  // 3: allot.admin.v1.ListGrantsResponse.grants:type_name -> allot.admin.v1.RecordedGrant
-	2,  // 4: allot.admin.v1.RevokeGrantResponse.grant:type_name -> allot.admin.v1.RecordedGrant
-	12, // 5: allot.admin.v1.CorrectRequest.period:type_name -> google.protobuf.Timestamp
-	12, // 6: allot.admin.v1.AuditEvent.at:type_name -> google.protobuf.Timestamp
-	9,  // 7: allot.admin.v1.ListAuditEventsResponse.events:type_name -> allot.admin.v1.AuditEvent
-	8,  // [8:8] is the sub-list for method output_type
-	8,  // [8:8] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	17, // 0: allot.admin.v1.GrantRequest.expires_at:type_name -> google.protobuf.Timestamp
+	17, // 1: allot.admin.v1.RecordedGrant.granted_at:type_name -> google.protobuf.Timestamp
+	17, // 2: allot.admin.v1.RecordedGrant.period_start:type_name -> google.protobuf.Timestamp
+	17, // 3: allot.admin.v1.RecordedGrant.revoked_at:type_name -> google.protobuf.Timestamp
+	3,  // 4: allot.admin.v1.RecordedGrant.lot:type_name -> allot.admin.v1.Lot
+	17, // 5: allot.admin.v1.Lot.expires_at:type_name -> google.protobuf.Timestamp
+	5,  // 6: allot.admin.v1.RecordUsageRequest.events:type_name -> allot.admin.v1.UsageEvent
+	17, // 7: allot.admin.v1.UsageEvent.at:type_name -> google.protobuf.Timestamp
+	16, // 8: allot.admin.v1.UsageEvent.dimensions:type_name -> allot.admin.v1.UsageEvent.DimensionsEntry
+	2,  // 9: allot.admin.v1.ListGrantsResponse.grants:type_name -> allot.admin.v1.RecordedGrant
+	2,  // 10: allot.admin.v1.RevokeGrantResponse.grant:type_name -> allot.admin.v1.RecordedGrant
+	17, // 11: allot.admin.v1.CorrectRequest.period:type_name -> google.protobuf.Timestamp
+	17, // 12: allot.admin.v1.AuditEvent.at:type_name -> google.protobuf.Timestamp
+	13, // 13: allot.admin.v1.ListAuditEventsResponse.events:type_name -> allot.admin.v1.AuditEvent
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_adjustments_proto_init() }
@@ -940,13 +1274,14 @@ func file_allot_admin_v1_adjustments_proto_init() {
 	if File_allot_admin_v1_adjustments_proto != nil {
 		return
 	}
+	file_allot_admin_v1_adjustments_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_adjustments_proto_rawDesc), len(file_allot_admin_v1_adjustments_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

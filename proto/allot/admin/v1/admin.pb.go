@@ -31,7 +31,7 @@ var File_allot_admin_v1_admin_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\n" +
-	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto2\xb8\x16\n" +
+	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto2\x90\x17\n" +
 	"\fAdminService\x12\\\n" +
 	"\rCreateAccount\x12$.allot.admin.v1.CreateAccountRequest\x1a%.allot.admin.v1.CreateAccountResponse\x12\\\n" +
 	"\rUpdateAccount\x12$.allot.admin.v1.UpdateAccountRequest\x1a%.allot.admin.v1.UpdateAccountResponse\x12q\n" +
@@ -48,7 +48,8 @@ const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\tRotateKey\x12 .allot.admin.v1.RotateKeyRequest\x1a!.allot.admin.v1.RotateKeyResponse\x12M\n" +
 	"\bListKeys\x12\x1f.allot.admin.v1.ListKeysRequest\x1a .allot.admin.v1.ListKeysResponse\x12P\n" +
 	"\tRevokeKey\x12 .allot.admin.v1.RevokeKeyRequest\x1a!.allot.admin.v1.RevokeKeyResponse\x12M\n" +
-	"\bGetUsage\x12\x1f.allot.admin.v1.GetUsageRequest\x1a .allot.admin.v1.GetUsageResponse\x12_\n" +
+	"\bGetUsage\x12\x1f.allot.admin.v1.GetUsageRequest\x1a .allot.admin.v1.GetUsageResponse\x12V\n" +
+	"\vRecordUsage\x12\".allot.admin.v1.RecordUsageRequest\x1a#.allot.admin.v1.RecordUsageResponse\x12_\n" +
 	"\x0eGetGlobalUsage\x12%.allot.admin.v1.GetGlobalUsageRequest\x1a&.allot.admin.v1.GetGlobalUsageResponse\x12S\n" +
 	"\n" +
 	"ListValues\x12!.allot.admin.v1.ListValuesRequest\x1a\".allot.admin.v1.ListValuesResponse\x12b\n" +
@@ -86,55 +87,57 @@ var file_allot_admin_v1_admin_proto_goTypes = []any{
 	(*ListKeysRequest)(nil),               // 12: allot.admin.v1.ListKeysRequest
 	(*RevokeKeyRequest)(nil),              // 13: allot.admin.v1.RevokeKeyRequest
 	(*GetUsageRequest)(nil),               // 14: allot.admin.v1.GetUsageRequest
-	(*GetGlobalUsageRequest)(nil),         // 15: allot.admin.v1.GetGlobalUsageRequest
-	(*ListValuesRequest)(nil),             // 16: allot.admin.v1.ListValuesRequest
-	(*GetUsageHistoryRequest)(nil),        // 17: allot.admin.v1.GetUsageHistoryRequest
-	(*GetPolicyRequest)(nil),              // 18: allot.admin.v1.GetPolicyRequest
-	(*ListHoldsRequest)(nil),              // 19: allot.admin.v1.ListHoldsRequest
-	(*ReleaseHoldsRequest)(nil),           // 20: allot.admin.v1.ReleaseHoldsRequest
-	(*SetHoldsRequest)(nil),               // 21: allot.admin.v1.SetHoldsRequest
-	(*ListProxiesRequest)(nil),            // 22: allot.admin.v1.ListProxiesRequest
-	(*ReleaseProxyRequest)(nil),           // 23: allot.admin.v1.ReleaseProxyRequest
-	(*DrainProxyRequest)(nil),             // 24: allot.admin.v1.DrainProxyRequest
-	(*GrantRequest)(nil),                  // 25: allot.admin.v1.GrantRequest
-	(*ListGrantsRequest)(nil),             // 26: allot.admin.v1.ListGrantsRequest
-	(*RevokeGrantRequest)(nil),            // 27: allot.admin.v1.RevokeGrantRequest
-	(*CorrectRequest)(nil),                // 28: allot.admin.v1.CorrectRequest
-	(*ListAuditEventsRequest)(nil),        // 29: allot.admin.v1.ListAuditEventsRequest
-	(*ImportAccountsRequest)(nil),         // 30: allot.admin.v1.ImportAccountsRequest
-	(*ExportAccountsRequest)(nil),         // 31: allot.admin.v1.ExportAccountsRequest
-	(*CreateAccountResponse)(nil),         // 32: allot.admin.v1.CreateAccountResponse
-	(*UpdateAccountResponse)(nil),         // 33: allot.admin.v1.UpdateAccountResponse
-	(*ListScheduledChangesResponse)(nil),  // 34: allot.admin.v1.ListScheduledChangesResponse
-	(*CancelScheduledChangeResponse)(nil), // 35: allot.admin.v1.CancelScheduledChangeResponse
-	(*GetAccountResponse)(nil),            // 36: allot.admin.v1.GetAccountResponse
-	(*ListAccountsResponse)(nil),          // 37: allot.admin.v1.ListAccountsResponse
-	(*RenewAccountResponse)(nil),          // 38: allot.admin.v1.RenewAccountResponse
-	(*SuspendAccountResponse)(nil),        // 39: allot.admin.v1.SuspendAccountResponse
-	(*ResumeAccountResponse)(nil),         // 40: allot.admin.v1.ResumeAccountResponse
-	(*CreateKeyResponse)(nil),             // 41: allot.admin.v1.CreateKeyResponse
-	(*UpdateKeyResponse)(nil),             // 42: allot.admin.v1.UpdateKeyResponse
-	(*RotateKeyResponse)(nil),             // 43: allot.admin.v1.RotateKeyResponse
-	(*ListKeysResponse)(nil),              // 44: allot.admin.v1.ListKeysResponse
-	(*RevokeKeyResponse)(nil),             // 45: allot.admin.v1.RevokeKeyResponse
-	(*GetUsageResponse)(nil),              // 46: allot.admin.v1.GetUsageResponse
-	(*GetGlobalUsageResponse)(nil),        // 47: allot.admin.v1.GetGlobalUsageResponse
-	(*ListValuesResponse)(nil),            // 48: allot.admin.v1.ListValuesResponse
-	(*GetUsageHistoryResponse)(nil),       // 49: allot.admin.v1.GetUsageHistoryResponse
-	(*GetPolicyResponse)(nil),             // 50: allot.admin.v1.GetPolicyResponse
-	(*ListHoldsResponse)(nil),             // 51: allot.admin.v1.ListHoldsResponse
-	(*ReleaseHoldsResponse)(nil),          // 52: allot.admin.v1.ReleaseHoldsResponse
-	(*SetHoldsResponse)(nil),              // 53: allot.admin.v1.SetHoldsResponse
-	(*ListProxiesResponse)(nil),           // 54: allot.admin.v1.ListProxiesResponse
-	(*ReleaseProxyResponse)(nil),          // 55: allot.admin.v1.ReleaseProxyResponse
-	(*DrainProxyResponse)(nil),            // 56: allot.admin.v1.DrainProxyResponse
-	(*GrantResponse)(nil),                 // 57: allot.admin.v1.GrantResponse
-	(*ListGrantsResponse)(nil),            // 58: allot.admin.v1.ListGrantsResponse
-	(*RevokeGrantResponse)(nil),           // 59: allot.admin.v1.RevokeGrantResponse
-	(*CorrectResponse)(nil),               // 60: allot.admin.v1.CorrectResponse
-	(*ListAuditEventsResponse)(nil),       // 61: allot.admin.v1.ListAuditEventsResponse
-	(*ImportAccountsResponse)(nil),        // 62: allot.admin.v1.ImportAccountsResponse
-	(*ExportAccountsResponse)(nil),        // 63: allot.admin.v1.ExportAccountsResponse
+	(*RecordUsageRequest)(nil),            // 15: allot.admin.v1.RecordUsageRequest
+	(*GetGlobalUsageRequest)(nil),         // 16: allot.admin.v1.GetGlobalUsageRequest
+	(*ListValuesRequest)(nil),             // 17: allot.admin.v1.ListValuesRequest
+	(*GetUsageHistoryRequest)(nil),        // 18: allot.admin.v1.GetUsageHistoryRequest
+	(*GetPolicyRequest)(nil),              // 19: allot.admin.v1.GetPolicyRequest
+	(*ListHoldsRequest)(nil),              // 20: allot.admin.v1.ListHoldsRequest
+	(*ReleaseHoldsRequest)(nil),           // 21: allot.admin.v1.ReleaseHoldsRequest
+	(*SetHoldsRequest)(nil),               // 22: allot.admin.v1.SetHoldsRequest
+	(*ListProxiesRequest)(nil),            // 23: allot.admin.v1.ListProxiesRequest
+	(*ReleaseProxyRequest)(nil),           // 24: allot.admin.v1.ReleaseProxyRequest
+	(*DrainProxyRequest)(nil),             // 25: allot.admin.v1.DrainProxyRequest
+	(*GrantRequest)(nil),                  // 26: allot.admin.v1.GrantRequest
+	(*ListGrantsRequest)(nil),             // 27: allot.admin.v1.ListGrantsRequest
+	(*RevokeGrantRequest)(nil),            // 28: allot.admin.v1.RevokeGrantRequest
+	(*CorrectRequest)(nil),                // 29: allot.admin.v1.CorrectRequest
+	(*ListAuditEventsRequest)(nil),        // 30: allot.admin.v1.ListAuditEventsRequest
+	(*ImportAccountsRequest)(nil),         // 31: allot.admin.v1.ImportAccountsRequest
+	(*ExportAccountsRequest)(nil),         // 32: allot.admin.v1.ExportAccountsRequest
+	(*CreateAccountResponse)(nil),         // 33: allot.admin.v1.CreateAccountResponse
+	(*UpdateAccountResponse)(nil),         // 34: allot.admin.v1.UpdateAccountResponse
+	(*ListScheduledChangesResponse)(nil),  // 35: allot.admin.v1.ListScheduledChangesResponse
+	(*CancelScheduledChangeResponse)(nil), // 36: allot.admin.v1.CancelScheduledChangeResponse
+	(*GetAccountResponse)(nil),            // 37: allot.admin.v1.GetAccountResponse
+	(*ListAccountsResponse)(nil),          // 38: allot.admin.v1.ListAccountsResponse
+	(*RenewAccountResponse)(nil),          // 39: allot.admin.v1.RenewAccountResponse
+	(*SuspendAccountResponse)(nil),        // 40: allot.admin.v1.SuspendAccountResponse
+	(*ResumeAccountResponse)(nil),         // 41: allot.admin.v1.ResumeAccountResponse
+	(*CreateKeyResponse)(nil),             // 42: allot.admin.v1.CreateKeyResponse
+	(*UpdateKeyResponse)(nil),             // 43: allot.admin.v1.UpdateKeyResponse
+	(*RotateKeyResponse)(nil),             // 44: allot.admin.v1.RotateKeyResponse
+	(*ListKeysResponse)(nil),              // 45: allot.admin.v1.ListKeysResponse
+	(*RevokeKeyResponse)(nil),             // 46: allot.admin.v1.RevokeKeyResponse
+	(*GetUsageResponse)(nil),              // 47: allot.admin.v1.GetUsageResponse
+	(*RecordUsageResponse)(nil),           // 48: allot.admin.v1.RecordUsageResponse
+	(*GetGlobalUsageResponse)(nil),        // 49: allot.admin.v1.GetGlobalUsageResponse
+	(*ListValuesResponse)(nil),            // 50: allot.admin.v1.ListValuesResponse
+	(*GetUsageHistoryResponse)(nil),       // 51: allot.admin.v1.GetUsageHistoryResponse
+	(*GetPolicyResponse)(nil),             // 52: allot.admin.v1.GetPolicyResponse
+	(*ListHoldsResponse)(nil),             // 53: allot.admin.v1.ListHoldsResponse
+	(*ReleaseHoldsResponse)(nil),          // 54: allot.admin.v1.ReleaseHoldsResponse
+	(*SetHoldsResponse)(nil),              // 55: allot.admin.v1.SetHoldsResponse
+	(*ListProxiesResponse)(nil),           // 56: allot.admin.v1.ListProxiesResponse
+	(*ReleaseProxyResponse)(nil),          // 57: allot.admin.v1.ReleaseProxyResponse
+	(*DrainProxyResponse)(nil),            // 58: allot.admin.v1.DrainProxyResponse
+	(*GrantResponse)(nil),                 // 59: allot.admin.v1.GrantResponse
+	(*ListGrantsResponse)(nil),            // 60: allot.admin.v1.ListGrantsResponse
+	(*RevokeGrantResponse)(nil),           // 61: allot.admin.v1.RevokeGrantResponse
+	(*CorrectResponse)(nil),               // 62: allot.admin.v1.CorrectResponse
+	(*ListAuditEventsResponse)(nil),       // 63: allot.admin.v1.ListAuditEventsResponse
+	(*ImportAccountsResponse)(nil),        // 64: allot.admin.v1.ImportAccountsResponse
+	(*ExportAccountsResponse)(nil),        // 65: allot.admin.v1.ExportAccountsResponse
 }
 var file_allot_admin_v1_admin_proto_depIdxs = []int32{
 	0,  // 0: allot.admin.v1.AdminService.CreateAccount:input_type -> allot.admin.v1.CreateAccountRequest
@@ -152,57 +155,59 @@ var file_allot_admin_v1_admin_proto_depIdxs = []int32{
 	12, // 12: allot.admin.v1.AdminService.ListKeys:input_type -> allot.admin.v1.ListKeysRequest
 	13, // 13: allot.admin.v1.AdminService.RevokeKey:input_type -> allot.admin.v1.RevokeKeyRequest
 	14, // 14: allot.admin.v1.AdminService.GetUsage:input_type -> allot.admin.v1.GetUsageRequest
-	15, // 15: allot.admin.v1.AdminService.GetGlobalUsage:input_type -> allot.admin.v1.GetGlobalUsageRequest
-	16, // 16: allot.admin.v1.AdminService.ListValues:input_type -> allot.admin.v1.ListValuesRequest
-	17, // 17: allot.admin.v1.AdminService.GetUsageHistory:input_type -> allot.admin.v1.GetUsageHistoryRequest
-	18, // 18: allot.admin.v1.AdminService.GetPolicy:input_type -> allot.admin.v1.GetPolicyRequest
-	19, // 19: allot.admin.v1.AdminService.ListHolds:input_type -> allot.admin.v1.ListHoldsRequest
-	20, // 20: allot.admin.v1.AdminService.ReleaseHolds:input_type -> allot.admin.v1.ReleaseHoldsRequest
-	21, // 21: allot.admin.v1.AdminService.SetHolds:input_type -> allot.admin.v1.SetHoldsRequest
-	22, // 22: allot.admin.v1.AdminService.ListProxies:input_type -> allot.admin.v1.ListProxiesRequest
-	23, // 23: allot.admin.v1.AdminService.ReleaseProxy:input_type -> allot.admin.v1.ReleaseProxyRequest
-	24, // 24: allot.admin.v1.AdminService.DrainProxy:input_type -> allot.admin.v1.DrainProxyRequest
-	25, // 25: allot.admin.v1.AdminService.Grant:input_type -> allot.admin.v1.GrantRequest
-	26, // 26: allot.admin.v1.AdminService.ListGrants:input_type -> allot.admin.v1.ListGrantsRequest
-	27, // 27: allot.admin.v1.AdminService.RevokeGrant:input_type -> allot.admin.v1.RevokeGrantRequest
-	28, // 28: allot.admin.v1.AdminService.Correct:input_type -> allot.admin.v1.CorrectRequest
-	29, // 29: allot.admin.v1.AdminService.ListAuditEvents:input_type -> allot.admin.v1.ListAuditEventsRequest
-	30, // 30: allot.admin.v1.AdminService.ImportAccounts:input_type -> allot.admin.v1.ImportAccountsRequest
-	31, // 31: allot.admin.v1.AdminService.ExportAccounts:input_type -> allot.admin.v1.ExportAccountsRequest
-	32, // 32: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
-	33, // 33: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
-	34, // 34: allot.admin.v1.AdminService.ListScheduledChanges:output_type -> allot.admin.v1.ListScheduledChangesResponse
-	35, // 35: allot.admin.v1.AdminService.CancelScheduledChange:output_type -> allot.admin.v1.CancelScheduledChangeResponse
-	36, // 36: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
-	37, // 37: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
-	38, // 38: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
-	39, // 39: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
-	40, // 40: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
-	41, // 41: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
-	42, // 42: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
-	43, // 43: allot.admin.v1.AdminService.RotateKey:output_type -> allot.admin.v1.RotateKeyResponse
-	44, // 44: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
-	45, // 45: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
-	46, // 46: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
-	47, // 47: allot.admin.v1.AdminService.GetGlobalUsage:output_type -> allot.admin.v1.GetGlobalUsageResponse
-	48, // 48: allot.admin.v1.AdminService.ListValues:output_type -> allot.admin.v1.ListValuesResponse
-	49, // 49: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
-	50, // 50: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
-	51, // 51: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
-	52, // 52: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
-	53, // 53: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
-	54, // 54: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
-	55, // 55: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
-	56, // 56: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
-	57, // 57: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
-	58, // 58: allot.admin.v1.AdminService.ListGrants:output_type -> allot.admin.v1.ListGrantsResponse
-	59, // 59: allot.admin.v1.AdminService.RevokeGrant:output_type -> allot.admin.v1.RevokeGrantResponse
-	60, // 60: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
-	61, // 61: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
-	62, // 62: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
-	63, // 63: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
-	32, // [32:64] is the sub-list for method output_type
-	0,  // [0:32] is the sub-list for method input_type
+	15, // 15: allot.admin.v1.AdminService.RecordUsage:input_type -> allot.admin.v1.RecordUsageRequest
+	16, // 16: allot.admin.v1.AdminService.GetGlobalUsage:input_type -> allot.admin.v1.GetGlobalUsageRequest
+	17, // 17: allot.admin.v1.AdminService.ListValues:input_type -> allot.admin.v1.ListValuesRequest
+	18, // 18: allot.admin.v1.AdminService.GetUsageHistory:input_type -> allot.admin.v1.GetUsageHistoryRequest
+	19, // 19: allot.admin.v1.AdminService.GetPolicy:input_type -> allot.admin.v1.GetPolicyRequest
+	20, // 20: allot.admin.v1.AdminService.ListHolds:input_type -> allot.admin.v1.ListHoldsRequest
+	21, // 21: allot.admin.v1.AdminService.ReleaseHolds:input_type -> allot.admin.v1.ReleaseHoldsRequest
+	22, // 22: allot.admin.v1.AdminService.SetHolds:input_type -> allot.admin.v1.SetHoldsRequest
+	23, // 23: allot.admin.v1.AdminService.ListProxies:input_type -> allot.admin.v1.ListProxiesRequest
+	24, // 24: allot.admin.v1.AdminService.ReleaseProxy:input_type -> allot.admin.v1.ReleaseProxyRequest
+	25, // 25: allot.admin.v1.AdminService.DrainProxy:input_type -> allot.admin.v1.DrainProxyRequest
+	26, // 26: allot.admin.v1.AdminService.Grant:input_type -> allot.admin.v1.GrantRequest
+	27, // 27: allot.admin.v1.AdminService.ListGrants:input_type -> allot.admin.v1.ListGrantsRequest
+	28, // 28: allot.admin.v1.AdminService.RevokeGrant:input_type -> allot.admin.v1.RevokeGrantRequest
+	29, // 29: allot.admin.v1.AdminService.Correct:input_type -> allot.admin.v1.CorrectRequest
+	30, // 30: allot.admin.v1.AdminService.ListAuditEvents:input_type -> allot.admin.v1.ListAuditEventsRequest
+	31, // 31: allot.admin.v1.AdminService.ImportAccounts:input_type -> allot.admin.v1.ImportAccountsRequest
+	32, // 32: allot.admin.v1.AdminService.ExportAccounts:input_type -> allot.admin.v1.ExportAccountsRequest
+	33, // 33: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
+	34, // 34: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
+	35, // 35: allot.admin.v1.AdminService.ListScheduledChanges:output_type -> allot.admin.v1.ListScheduledChangesResponse
+	36, // 36: allot.admin.v1.AdminService.CancelScheduledChange:output_type -> allot.admin.v1.CancelScheduledChangeResponse
+	37, // 37: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
+	38, // 38: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
+	39, // 39: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
+	40, // 40: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
+	41, // 41: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
+	42, // 42: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
+	43, // 43: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
+	44, // 44: allot.admin.v1.AdminService.RotateKey:output_type -> allot.admin.v1.RotateKeyResponse
+	45, // 45: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
+	46, // 46: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
+	47, // 47: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
+	48, // 48: allot.admin.v1.AdminService.RecordUsage:output_type -> allot.admin.v1.RecordUsageResponse
+	49, // 49: allot.admin.v1.AdminService.GetGlobalUsage:output_type -> allot.admin.v1.GetGlobalUsageResponse
+	50, // 50: allot.admin.v1.AdminService.ListValues:output_type -> allot.admin.v1.ListValuesResponse
+	51, // 51: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
+	52, // 52: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
+	53, // 53: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
+	54, // 54: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
+	55, // 55: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
+	56, // 56: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
+	57, // 57: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
+	58, // 58: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
+	59, // 59: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
+	60, // 60: allot.admin.v1.AdminService.ListGrants:output_type -> allot.admin.v1.ListGrantsResponse
+	61, // 61: allot.admin.v1.AdminService.RevokeGrant:output_type -> allot.admin.v1.RevokeGrantResponse
+	62, // 62: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
+	63, // 63: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
+	64, // 64: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
+	65, // 65: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
+	33, // [33:66] is the sub-list for method output_type
+	0,  // [0:33] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name

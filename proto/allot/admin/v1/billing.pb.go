@@ -36,7 +36,9 @@ type Statement struct {
 	FinalAt *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=final_at,json=finalAt,proto3" json:"final_at,omitempty"`
 	Lines   []*StatementLine       `protobuf:"bytes,6,rep,name=lines,proto3" json:"lines,omitempty"`
 	// The sum of the lines' amounts in each currency.
-	Totals        []*Money `protobuf:"bytes,7,rep,name=totals,proto3" json:"totals,omitempty"`
+	Totals []*Money `protobuf:"bytes,7,rep,name=totals,proto3" json:"totals,omitempty"`
+	// Absent if the account has had no credits of the period's quotas.
+	Credits       *CreditMovements `protobuf:"bytes,8,opt,name=credits,proto3,oneof" json:"credits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -120,6 +122,143 @@ func (x *Statement) GetTotals() []*Money {
 	return nil
 }
 
+func (x *Statement) GetCredits() *CreditMovements {
+	if x != nil {
+		return x.Credits
+	}
+	return nil
+}
+
+type CreditMovements struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Limits        []*CreditMovement      `protobuf:"bytes,1,rep,name=limits,proto3" json:"limits,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreditMovements) Reset() {
+	*x = CreditMovements{}
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreditMovements) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreditMovements) ProtoMessage() {}
+
+func (x *CreditMovements) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreditMovements.ProtoReflect.Descriptor instead.
+func (*CreditMovements) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *CreditMovements) GetLimits() []*CreditMovement {
+	if x != nil {
+		return x.Limits
+	}
+	return nil
+}
+
+// CreditMovement is what became of one quota's credits in a period: opening + bought = used + expired + left.
+type CreditMovement struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Limit   string                 `protobuf:"bytes,1,opt,name=limit,proto3" json:"limit,omitempty"`
+	Opening string                 `protobuf:"bytes,2,opt,name=opening,proto3" json:"opening,omitempty"`
+	Bought  string                 `protobuf:"bytes,3,opt,name=bought,proto3" json:"bought,omitempty"`
+	// It includes the debt of earlier periods that this one's lots paid.
+	Used          string `protobuf:"bytes,4,opt,name=used,proto3" json:"used,omitempty"`
+	Expired       string `protobuf:"bytes,5,opt,name=expired,proto3" json:"expired,omitempty"`
+	Left          string `protobuf:"bytes,6,opt,name=left,proto3" json:"left,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreditMovement) Reset() {
+	*x = CreditMovement{}
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreditMovement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreditMovement) ProtoMessage() {}
+
+func (x *CreditMovement) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreditMovement.ProtoReflect.Descriptor instead.
+func (*CreditMovement) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *CreditMovement) GetLimit() string {
+	if x != nil {
+		return x.Limit
+	}
+	return ""
+}
+
+func (x *CreditMovement) GetOpening() string {
+	if x != nil {
+		return x.Opening
+	}
+	return ""
+}
+
+func (x *CreditMovement) GetBought() string {
+	if x != nil {
+		return x.Bought
+	}
+	return ""
+}
+
+func (x *CreditMovement) GetUsed() string {
+	if x != nil {
+		return x.Used
+	}
+	return ""
+}
+
+func (x *CreditMovement) GetExpired() string {
+	if x != nil {
+		return x.Expired
+	}
+	return ""
+}
+
+func (x *CreditMovement) GetLeft() string {
+	if x != nil {
+		return x.Left
+	}
+	return ""
+}
+
 // StatementLine is one counter of one quota, over a stretch of time in which its terms stayed the same.
 type StatementLine struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -132,7 +271,7 @@ type StatementLine struct {
 	// The period that the usage belongs to.
 	PeriodStart *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=period_start,json=periodStart,proto3" json:"period_start,omitempty"`
 	PeriodEnd   *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=period_end,json=periodEnd,proto3" json:"period_end,omitempty"`
-	// The plan and the cap, "hard" or "soft", under which the usage was admitted.
+	// The plan and the cap, "hard", "soft" or "prepaid", under which the usage was admitted.
 	Plan string `protobuf:"bytes,6,opt,name=plan,proto3" json:"plan,omitempty"`
 	Cap  string `protobuf:"bytes,7,opt,name=cap,proto3" json:"cap,omitempty"`
 	// The maximum with grants, or "unlimited".
@@ -145,7 +284,7 @@ type StatementLine struct {
 	Corrected string `protobuf:"bytes,11,opt,name=corrected,proto3" json:"corrected,omitempty"`
 	// The part of `used` that is internal keys'.
 	Internal string `protobuf:"bytes,12,opt,name=internal,proto3" json:"internal,omitempty"`
-	// The part of `used` that was beyond `included`, less what grants and refunds have taken off.
+	// The part of `used` that was beyond `included`, less `prepaid` and what grants and refunds have taken off.
 	Overage string `protobuf:"bytes,13,opt,name=overage,proto3" json:"overage,omitempty"`
 	// The price of each `per` of overage. These four are empty where overage has no price.
 	UnitPrice string `protobuf:"bytes,14,opt,name=unit_price,json=unitPrice,proto3" json:"unit_price,omitempty"`
@@ -154,14 +293,18 @@ type StatementLine struct {
 	// With exactly the decimal places of the currency's minor unit.
 	Amount string `protobuf:"bytes,17,opt,name=amount,proto3" json:"amount,omitempty"`
 	// Absent if all of the period's usage was under the same terms.
-	Stretch       *Stretch `protobuf:"bytes,18,opt,name=stretch,proto3,oneof" json:"stretch,omitempty"`
+	Stretch *Stretch `protobuf:"bytes,18,opt,name=stretch,proto3,oneof" json:"stretch,omitempty"`
+	// The part of `used` that credits paid for. Absent if there is none.
+	Prepaid *string `protobuf:"bytes,19,opt,name=prepaid,proto3,oneof" json:"prepaid,omitempty"`
+	// Absent unless the price has tiers. Each tier that is reached has a line, and each but the first has only its overage as `used`.
+	Tier          *Tier `protobuf:"bytes,20,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StatementLine) Reset() {
 	*x = StatementLine{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[1]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -173,7 +316,7 @@ func (x *StatementLine) String() string {
 func (*StatementLine) ProtoMessage() {}
 
 func (x *StatementLine) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[1]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -186,7 +329,7 @@ func (x *StatementLine) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatementLine.ProtoReflect.Descriptor instead.
 func (*StatementLine) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{1}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *StatementLine) GetKind() string {
@@ -315,6 +458,74 @@ func (x *StatementLine) GetStretch() *Stretch {
 	return nil
 }
 
+func (x *StatementLine) GetPrepaid() string {
+	if x != nil && x.Prepaid != nil {
+		return *x.Prepaid
+	}
+	return ""
+}
+
+func (x *StatementLine) GetTier() *Tier {
+	if x != nil {
+		return x.Tier
+	}
+	return nil
+}
+
+// Tier is the part of a period's overage that has a line's price.
+type Tier struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Above string                 `protobuf:"bytes,1,opt,name=above,proto3" json:"above,omitempty"`
+	// Empty for the last.
+	UpTo          string `protobuf:"bytes,2,opt,name=up_to,json=upTo,proto3" json:"up_to,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Tier) Reset() {
+	*x = Tier{}
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tier) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tier) ProtoMessage() {}
+
+func (x *Tier) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tier.ProtoReflect.Descriptor instead.
+func (*Tier) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Tier) GetAbove() string {
+	if x != nil {
+		return x.Above
+	}
+	return ""
+}
+
+func (x *Tier) GetUpTo() string {
+	if x != nil {
+		return x.UpTo
+	}
+	return ""
+}
+
 // Stretch places a line within a period whose terms changed.
 type Stretch struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -331,7 +542,7 @@ type Stretch struct {
 
 func (x *Stretch) Reset() {
 	*x = Stretch{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -343,7 +554,7 @@ func (x *Stretch) String() string {
 func (*Stretch) ProtoMessage() {}
 
 func (x *Stretch) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -356,7 +567,7 @@ func (x *Stretch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stretch.ProtoReflect.Descriptor instead.
 func (*Stretch) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{2}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Stretch) GetStart() *timestamppb.Timestamp {
@@ -398,7 +609,7 @@ type Money struct {
 
 func (x *Money) Reset() {
 	*x = Money{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -410,7 +621,7 @@ func (x *Money) String() string {
 func (*Money) ProtoMessage() {}
 
 func (x *Money) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -423,7 +634,7 @@ func (x *Money) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Money.ProtoReflect.Descriptor instead.
 func (*Money) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{3}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Money) GetCurrency() string {
@@ -451,7 +662,7 @@ type ListStatementsRequest struct {
 
 func (x *ListStatementsRequest) Reset() {
 	*x = ListStatementsRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -463,7 +674,7 @@ func (x *ListStatementsRequest) String() string {
 func (*ListStatementsRequest) ProtoMessage() {}
 
 func (x *ListStatementsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -476,7 +687,7 @@ func (x *ListStatementsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListStatementsRequest.ProtoReflect.Descriptor instead.
 func (*ListStatementsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{4}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListStatementsRequest) GetAccount() string {
@@ -512,7 +723,7 @@ type ListStatementsResponse struct {
 
 func (x *ListStatementsResponse) Reset() {
 	*x = ListStatementsResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -524,7 +735,7 @@ func (x *ListStatementsResponse) String() string {
 func (*ListStatementsResponse) ProtoMessage() {}
 
 func (x *ListStatementsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -537,7 +748,7 @@ func (x *ListStatementsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListStatementsResponse.ProtoReflect.Descriptor instead.
 func (*ListStatementsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListStatementsResponse) GetStatements() []*Statement {
@@ -573,13 +784,15 @@ type ExportStatementsRequest struct {
 	PageToken string                 `protobuf:"bytes,5,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	// Adds the fields of each line's stretch to a CSV file, as four more columns.
 	StretchColumns bool `protobuf:"varint,6,opt,name=stretch_columns,json=stretchColumns,proto3" json:"stretch_columns,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Adds `prepaid` and the fields of `tier`, as three more.
+	PriceColumns  bool `protobuf:"varint,7,opt,name=price_columns,json=priceColumns,proto3" json:"price_columns,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ExportStatementsRequest) Reset() {
 	*x = ExportStatementsRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -591,7 +804,7 @@ func (x *ExportStatementsRequest) String() string {
 func (*ExportStatementsRequest) ProtoMessage() {}
 
 func (x *ExportStatementsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -604,7 +817,7 @@ func (x *ExportStatementsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportStatementsRequest.ProtoReflect.Descriptor instead.
 func (*ExportStatementsRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ExportStatementsRequest) GetFormat() string {
@@ -649,6 +862,13 @@ func (x *ExportStatementsRequest) GetStretchColumns() bool {
 	return false
 }
 
+func (x *ExportStatementsRequest) GetPriceColumns() bool {
+	if x != nil {
+		return x.PriceColumns
+	}
+	return false
+}
+
 type ExportStatementsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Joined in order, the pages' data is the file.
@@ -660,7 +880,7 @@ type ExportStatementsResponse struct {
 
 func (x *ExportStatementsResponse) Reset() {
 	*x = ExportStatementsResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -672,7 +892,7 @@ func (x *ExportStatementsResponse) String() string {
 func (*ExportStatementsResponse) ProtoMessage() {}
 
 func (x *ExportStatementsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -685,7 +905,7 @@ func (x *ExportStatementsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportStatementsResponse.ProtoReflect.Descriptor instead.
 func (*ExportStatementsResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{7}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ExportStatementsResponse) GetData() string {
@@ -718,7 +938,7 @@ type ExportUsageRequest struct {
 
 func (x *ExportUsageRequest) Reset() {
 	*x = ExportUsageRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -730,7 +950,7 @@ func (x *ExportUsageRequest) String() string {
 func (*ExportUsageRequest) ProtoMessage() {}
 
 func (x *ExportUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -743,7 +963,7 @@ func (x *ExportUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportUsageRequest.ProtoReflect.Descriptor instead.
 func (*ExportUsageRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{8}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ExportUsageRequest) GetFormat() string {
@@ -792,7 +1012,7 @@ type ExportUsageResponse struct {
 
 func (x *ExportUsageResponse) Reset() {
 	*x = ExportUsageResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -804,7 +1024,7 @@ func (x *ExportUsageResponse) String() string {
 func (*ExportUsageResponse) ProtoMessage() {}
 
 func (x *ExportUsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -817,7 +1037,7 @@ func (x *ExportUsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportUsageResponse.ProtoReflect.Descriptor instead.
 func (*ExportUsageResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{9}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ExportUsageResponse) GetData() string {
@@ -856,7 +1076,7 @@ type Delivery struct {
 
 func (x *Delivery) Reset() {
 	*x = Delivery{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -868,7 +1088,7 @@ func (x *Delivery) String() string {
 func (*Delivery) ProtoMessage() {}
 
 func (x *Delivery) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -881,7 +1101,7 @@ func (x *Delivery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delivery.ProtoReflect.Descriptor instead.
 func (*Delivery) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{10}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Delivery) GetId() string {
@@ -954,7 +1174,7 @@ type ListDeliveriesRequest struct {
 
 func (x *ListDeliveriesRequest) Reset() {
 	*x = ListDeliveriesRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -966,7 +1186,7 @@ func (x *ListDeliveriesRequest) String() string {
 func (*ListDeliveriesRequest) ProtoMessage() {}
 
 func (x *ListDeliveriesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[11]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -979,7 +1199,7 @@ func (x *ListDeliveriesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDeliveriesRequest.ProtoReflect.Descriptor instead.
 func (*ListDeliveriesRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{11}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListDeliveriesRequest) GetAccount() string {
@@ -1020,7 +1240,7 @@ type ListDeliveriesResponse struct {
 
 func (x *ListDeliveriesResponse) Reset() {
 	*x = ListDeliveriesResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1032,7 +1252,7 @@ func (x *ListDeliveriesResponse) String() string {
 func (*ListDeliveriesResponse) ProtoMessage() {}
 
 func (x *ListDeliveriesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[12]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1045,7 +1265,7 @@ func (x *ListDeliveriesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListDeliveriesResponse.ProtoReflect.Descriptor instead.
 func (*ListDeliveriesResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{12}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListDeliveriesResponse) GetDeliveries() []*Delivery {
@@ -1073,7 +1293,7 @@ type CreateUsageLinkRequest struct {
 
 func (x *CreateUsageLinkRequest) Reset() {
 	*x = CreateUsageLinkRequest{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1085,7 +1305,7 @@ func (x *CreateUsageLinkRequest) String() string {
 func (*CreateUsageLinkRequest) ProtoMessage() {}
 
 func (x *CreateUsageLinkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[13]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1098,7 +1318,7 @@ func (x *CreateUsageLinkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateUsageLinkRequest.ProtoReflect.Descriptor instead.
 func (*CreateUsageLinkRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{13}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *CreateUsageLinkRequest) GetAccount() string {
@@ -1126,7 +1346,7 @@ type CreateUsageLinkResponse struct {
 
 func (x *CreateUsageLinkResponse) Reset() {
 	*x = CreateUsageLinkResponse{}
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[14]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1138,7 +1358,7 @@ func (x *CreateUsageLinkResponse) String() string {
 func (*CreateUsageLinkResponse) ProtoMessage() {}
 
 func (x *CreateUsageLinkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_billing_proto_msgTypes[14]
+	mi := &file_allot_admin_v1_billing_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1151,7 +1371,7 @@ func (x *CreateUsageLinkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateUsageLinkResponse.ProtoReflect.Descriptor instead.
 func (*CreateUsageLinkResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{14}
+	return file_allot_admin_v1_billing_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *CreateUsageLinkResponse) GetPath() string {
@@ -1172,7 +1392,7 @@ var File_allot_admin_v1_billing_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"\n" +
-	"\x1callot/admin/v1/billing.proto\x12\x0eallot.admin.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd2\x02\n" +
+	"\x1callot/admin/v1/billing.proto\x12\x0eallot.admin.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9e\x03\n" +
 	"\tStatement\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x05R\x06number\x12=\n" +
@@ -1181,7 +1401,19 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"period_end\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tperiodEnd\x125\n" +
 	"\bfinal_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\afinalAt\x123\n" +
 	"\x05lines\x18\x06 \x03(\v2\x1d.allot.admin.v1.StatementLineR\x05lines\x12-\n" +
-	"\x06totals\x18\a \x03(\v2\x15.allot.admin.v1.MoneyR\x06totals\"\xb7\x04\n" +
+	"\x06totals\x18\a \x03(\v2\x15.allot.admin.v1.MoneyR\x06totals\x12>\n" +
+	"\acredits\x18\b \x01(\v2\x1f.allot.admin.v1.CreditMovementsH\x00R\acredits\x88\x01\x01B\n" +
+	"\n" +
+	"\b_credits\"I\n" +
+	"\x0fCreditMovements\x126\n" +
+	"\x06limits\x18\x01 \x03(\v2\x1e.allot.admin.v1.CreditMovementR\x06limits\"\x9a\x01\n" +
+	"\x0eCreditMovement\x12\x14\n" +
+	"\x05limit\x18\x01 \x01(\tR\x05limit\x12\x18\n" +
+	"\aopening\x18\x02 \x01(\tR\aopening\x12\x16\n" +
+	"\x06bought\x18\x03 \x01(\tR\x06bought\x12\x12\n" +
+	"\x04used\x18\x04 \x01(\tR\x04used\x12\x18\n" +
+	"\aexpired\x18\x05 \x01(\tR\aexpired\x12\x12\n" +
+	"\x04left\x18\x06 \x01(\tR\x04left\"\x9a\x05\n" +
 	"\rStatementLine\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x15\n" +
@@ -1203,9 +1435,17 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"\x03per\x18\x0f \x01(\tR\x03per\x12\x1a\n" +
 	"\bcurrency\x18\x10 \x01(\tR\bcurrency\x12\x16\n" +
 	"\x06amount\x18\x11 \x01(\tR\x06amount\x126\n" +
-	"\astretch\x18\x12 \x01(\v2\x17.allot.admin.v1.StretchH\x00R\astretch\x88\x01\x01B\n" +
+	"\astretch\x18\x12 \x01(\v2\x17.allot.admin.v1.StretchH\x00R\astretch\x88\x01\x01\x12\x1d\n" +
+	"\aprepaid\x18\x13 \x01(\tH\x01R\aprepaid\x88\x01\x01\x12-\n" +
+	"\x04tier\x18\x14 \x01(\v2\x14.allot.admin.v1.TierH\x02R\x04tier\x88\x01\x01B\n" +
 	"\n" +
-	"\b_stretch\"\xa6\x01\n" +
+	"\b_stretchB\n" +
+	"\n" +
+	"\b_prepaidB\a\n" +
+	"\x05_tier\"1\n" +
+	"\x04Tier\x12\x14\n" +
+	"\x05above\x18\x01 \x01(\tR\x05above\x12\x13\n" +
+	"\x05up_to\x18\x02 \x01(\tR\x04upTo\"\xa6\x01\n" +
 	"\aStretch\x120\n" +
 	"\x05start\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12,\n" +
 	"\x03end\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\x12\x1f\n" +
@@ -1225,7 +1465,7 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"statements\x18\x01 \x03(\v2\x19.allot.admin.v1.StatementR\n" +
 	"statements\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\x121\n" +
-	"\x06drafts\x18\x03 \x03(\v2\x19.allot.admin.v1.StatementR\x06drafts\"\xf7\x01\n" +
+	"\x06drafts\x18\x03 \x03(\v2\x19.allot.admin.v1.StatementR\x06drafts\"\x9c\x02\n" +
 	"\x17ExportStatementsRequest\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\tR\x06format\x12\x18\n" +
 	"\aaccount\x18\x02 \x01(\tR\aaccount\x120\n" +
@@ -1233,7 +1473,8 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"\x05until\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x05until\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x05 \x01(\tR\tpageToken\x12'\n" +
-	"\x0fstretch_columns\x18\x06 \x01(\bR\x0estretchColumns\"V\n" +
+	"\x0fstretch_columns\x18\x06 \x01(\bR\x0estretchColumns\x12#\n" +
+	"\rprice_columns\x18\a \x01(\bR\fpriceColumns\"V\n" +
 	"\x18ExportStatementsResponse\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\tR\x04data\x12&\n" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"\xc9\x01\n" +
@@ -1294,63 +1535,69 @@ func file_allot_admin_v1_billing_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_billing_proto_rawDescData
 }
 
-var file_allot_admin_v1_billing_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_allot_admin_v1_billing_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_allot_admin_v1_billing_proto_goTypes = []any{
 	(*Statement)(nil),                // 0: allot.admin.v1.Statement
-	(*StatementLine)(nil),            // 1: allot.admin.v1.StatementLine
-	(*Stretch)(nil),                  // 2: allot.admin.v1.Stretch
-	(*Money)(nil),                    // 3: allot.admin.v1.Money
-	(*ListStatementsRequest)(nil),    // 4: allot.admin.v1.ListStatementsRequest
-	(*ListStatementsResponse)(nil),   // 5: allot.admin.v1.ListStatementsResponse
-	(*ExportStatementsRequest)(nil),  // 6: allot.admin.v1.ExportStatementsRequest
-	(*ExportStatementsResponse)(nil), // 7: allot.admin.v1.ExportStatementsResponse
-	(*ExportUsageRequest)(nil),       // 8: allot.admin.v1.ExportUsageRequest
-	(*ExportUsageResponse)(nil),      // 9: allot.admin.v1.ExportUsageResponse
-	(*Delivery)(nil),                 // 10: allot.admin.v1.Delivery
-	(*ListDeliveriesRequest)(nil),    // 11: allot.admin.v1.ListDeliveriesRequest
-	(*ListDeliveriesResponse)(nil),   // 12: allot.admin.v1.ListDeliveriesResponse
-	(*CreateUsageLinkRequest)(nil),   // 13: allot.admin.v1.CreateUsageLinkRequest
-	(*CreateUsageLinkResponse)(nil),  // 14: allot.admin.v1.CreateUsageLinkResponse
-	(*timestamppb.Timestamp)(nil),    // 15: google.protobuf.Timestamp
-	(*durationpb.Duration)(nil),      // 16: google.protobuf.Duration
+	(*CreditMovements)(nil),          // 1: allot.admin.v1.CreditMovements
+	(*CreditMovement)(nil),           // 2: allot.admin.v1.CreditMovement
+	(*StatementLine)(nil),            // 3: allot.admin.v1.StatementLine
+	(*Tier)(nil),                     // 4: allot.admin.v1.Tier
+	(*Stretch)(nil),                  // 5: allot.admin.v1.Stretch
+	(*Money)(nil),                    // 6: allot.admin.v1.Money
+	(*ListStatementsRequest)(nil),    // 7: allot.admin.v1.ListStatementsRequest
+	(*ListStatementsResponse)(nil),   // 8: allot.admin.v1.ListStatementsResponse
+	(*ExportStatementsRequest)(nil),  // 9: allot.admin.v1.ExportStatementsRequest
+	(*ExportStatementsResponse)(nil), // 10: allot.admin.v1.ExportStatementsResponse
+	(*ExportUsageRequest)(nil),       // 11: allot.admin.v1.ExportUsageRequest
+	(*ExportUsageResponse)(nil),      // 12: allot.admin.v1.ExportUsageResponse
+	(*Delivery)(nil),                 // 13: allot.admin.v1.Delivery
+	(*ListDeliveriesRequest)(nil),    // 14: allot.admin.v1.ListDeliveriesRequest
+	(*ListDeliveriesResponse)(nil),   // 15: allot.admin.v1.ListDeliveriesResponse
+	(*CreateUsageLinkRequest)(nil),   // 16: allot.admin.v1.CreateUsageLinkRequest
+	(*CreateUsageLinkResponse)(nil),  // 17: allot.admin.v1.CreateUsageLinkResponse
+	(*timestamppb.Timestamp)(nil),    // 18: google.protobuf.Timestamp
+	(*durationpb.Duration)(nil),      // 19: google.protobuf.Duration
 }
 var file_allot_admin_v1_billing_proto_depIdxs = []int32{
-	15, // 0: allot.admin.v1.Statement.period_start:type_name -> google.protobuf.Timestamp
-	15, // 1: allot.admin.v1.Statement.period_end:type_name -> google.protobuf.Timestamp
-	15, // 2: allot.admin.v1.Statement.final_at:type_name -> google.protobuf.Timestamp
-	1,  // 3: allot.admin.v1.Statement.lines:type_name -> allot.admin.v1.StatementLine
-	3,  // 4: allot.admin.v1.Statement.totals:type_name -> allot.admin.v1.Money
-	15, // 5: allot.admin.v1.StatementLine.period_start:type_name -> google.protobuf.Timestamp
-	15, // 6: allot.admin.v1.StatementLine.period_end:type_name -> google.protobuf.Timestamp
-	2,  // 7: allot.admin.v1.StatementLine.stretch:type_name -> allot.admin.v1.Stretch
-	15, // 8: allot.admin.v1.Stretch.start:type_name -> google.protobuf.Timestamp
-	15, // 9: allot.admin.v1.Stretch.end:type_name -> google.protobuf.Timestamp
-	0,  // 10: allot.admin.v1.ListStatementsResponse.statements:type_name -> allot.admin.v1.Statement
-	0,  // 11: allot.admin.v1.ListStatementsResponse.drafts:type_name -> allot.admin.v1.Statement
-	15, // 12: allot.admin.v1.ExportStatementsRequest.since:type_name -> google.protobuf.Timestamp
-	15, // 13: allot.admin.v1.ExportStatementsRequest.until:type_name -> google.protobuf.Timestamp
-	15, // 14: allot.admin.v1.ExportUsageRequest.since:type_name -> google.protobuf.Timestamp
-	15, // 15: allot.admin.v1.ExportUsageRequest.until:type_name -> google.protobuf.Timestamp
-	15, // 16: allot.admin.v1.Delivery.raised_at:type_name -> google.protobuf.Timestamp
-	15, // 17: allot.admin.v1.Delivery.next_attempt_at:type_name -> google.protobuf.Timestamp
-	10, // 18: allot.admin.v1.ListDeliveriesResponse.deliveries:type_name -> allot.admin.v1.Delivery
-	16, // 19: allot.admin.v1.CreateUsageLinkRequest.lifetime:type_name -> google.protobuf.Duration
-	15, // 20: allot.admin.v1.CreateUsageLinkResponse.expires_at:type_name -> google.protobuf.Timestamp
-	4,  // 21: allot.admin.v1.BillingService.ListStatements:input_type -> allot.admin.v1.ListStatementsRequest
-	6,  // 22: allot.admin.v1.BillingService.ExportStatements:input_type -> allot.admin.v1.ExportStatementsRequest
-	8,  // 23: allot.admin.v1.BillingService.ExportUsage:input_type -> allot.admin.v1.ExportUsageRequest
-	11, // 24: allot.admin.v1.BillingService.ListDeliveries:input_type -> allot.admin.v1.ListDeliveriesRequest
-	13, // 25: allot.admin.v1.BillingService.CreateUsageLink:input_type -> allot.admin.v1.CreateUsageLinkRequest
-	5,  // 26: allot.admin.v1.BillingService.ListStatements:output_type -> allot.admin.v1.ListStatementsResponse
-	7,  // 27: allot.admin.v1.BillingService.ExportStatements:output_type -> allot.admin.v1.ExportStatementsResponse
-	9,  // 28: allot.admin.v1.BillingService.ExportUsage:output_type -> allot.admin.v1.ExportUsageResponse
-	12, // 29: allot.admin.v1.BillingService.ListDeliveries:output_type -> allot.admin.v1.ListDeliveriesResponse
-	14, // 30: allot.admin.v1.BillingService.CreateUsageLink:output_type -> allot.admin.v1.CreateUsageLinkResponse
-	26, // [26:31] is the sub-list for method output_type
-	21, // [21:26] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	18, // 0: allot.admin.v1.Statement.period_start:type_name -> google.protobuf.Timestamp
+	18, // 1: allot.admin.v1.Statement.period_end:type_name -> google.protobuf.Timestamp
+	18, // 2: allot.admin.v1.Statement.final_at:type_name -> google.protobuf.Timestamp
+	3,  // 3: allot.admin.v1.Statement.lines:type_name -> allot.admin.v1.StatementLine
+	6,  // 4: allot.admin.v1.Statement.totals:type_name -> allot.admin.v1.Money
+	1,  // 5: allot.admin.v1.Statement.credits:type_name -> allot.admin.v1.CreditMovements
+	2,  // 6: allot.admin.v1.CreditMovements.limits:type_name -> allot.admin.v1.CreditMovement
+	18, // 7: allot.admin.v1.StatementLine.period_start:type_name -> google.protobuf.Timestamp
+	18, // 8: allot.admin.v1.StatementLine.period_end:type_name -> google.protobuf.Timestamp
+	5,  // 9: allot.admin.v1.StatementLine.stretch:type_name -> allot.admin.v1.Stretch
+	4,  // 10: allot.admin.v1.StatementLine.tier:type_name -> allot.admin.v1.Tier
+	18, // 11: allot.admin.v1.Stretch.start:type_name -> google.protobuf.Timestamp
+	18, // 12: allot.admin.v1.Stretch.end:type_name -> google.protobuf.Timestamp
+	0,  // 13: allot.admin.v1.ListStatementsResponse.statements:type_name -> allot.admin.v1.Statement
+	0,  // 14: allot.admin.v1.ListStatementsResponse.drafts:type_name -> allot.admin.v1.Statement
+	18, // 15: allot.admin.v1.ExportStatementsRequest.since:type_name -> google.protobuf.Timestamp
+	18, // 16: allot.admin.v1.ExportStatementsRequest.until:type_name -> google.protobuf.Timestamp
+	18, // 17: allot.admin.v1.ExportUsageRequest.since:type_name -> google.protobuf.Timestamp
+	18, // 18: allot.admin.v1.ExportUsageRequest.until:type_name -> google.protobuf.Timestamp
+	18, // 19: allot.admin.v1.Delivery.raised_at:type_name -> google.protobuf.Timestamp
+	18, // 20: allot.admin.v1.Delivery.next_attempt_at:type_name -> google.protobuf.Timestamp
+	13, // 21: allot.admin.v1.ListDeliveriesResponse.deliveries:type_name -> allot.admin.v1.Delivery
+	19, // 22: allot.admin.v1.CreateUsageLinkRequest.lifetime:type_name -> google.protobuf.Duration
+	18, // 23: allot.admin.v1.CreateUsageLinkResponse.expires_at:type_name -> google.protobuf.Timestamp
+	7,  // 24: allot.admin.v1.BillingService.ListStatements:input_type -> allot.admin.v1.ListStatementsRequest
+	9,  // 25: allot.admin.v1.BillingService.ExportStatements:input_type -> allot.admin.v1.ExportStatementsRequest
+	11, // 26: allot.admin.v1.BillingService.ExportUsage:input_type -> allot.admin.v1.ExportUsageRequest
+	14, // 27: allot.admin.v1.BillingService.ListDeliveries:input_type -> allot.admin.v1.ListDeliveriesRequest
+	16, // 28: allot.admin.v1.BillingService.CreateUsageLink:input_type -> allot.admin.v1.CreateUsageLinkRequest
+	8,  // 29: allot.admin.v1.BillingService.ListStatements:output_type -> allot.admin.v1.ListStatementsResponse
+	10, // 30: allot.admin.v1.BillingService.ExportStatements:output_type -> allot.admin.v1.ExportStatementsResponse
+	12, // 31: allot.admin.v1.BillingService.ExportUsage:output_type -> allot.admin.v1.ExportUsageResponse
+	15, // 32: allot.admin.v1.BillingService.ListDeliveries:output_type -> allot.admin.v1.ListDeliveriesResponse
+	17, // 33: allot.admin.v1.BillingService.CreateUsageLink:output_type -> allot.admin.v1.CreateUsageLinkResponse
+	29, // [29:34] is the sub-list for method output_type
+	24, // [24:29] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_billing_proto_init() }
@@ -1358,14 +1605,15 @@ func file_allot_admin_v1_billing_proto_init() {
 	if File_allot_admin_v1_billing_proto != nil {
 		return
 	}
-	file_allot_admin_v1_billing_proto_msgTypes[1].OneofWrappers = []any{}
+	file_allot_admin_v1_billing_proto_msgTypes[0].OneofWrappers = []any{}
+	file_allot_admin_v1_billing_proto_msgTypes[3].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_billing_proto_rawDesc), len(file_allot_admin_v1_billing_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

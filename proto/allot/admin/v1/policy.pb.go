@@ -270,9 +270,11 @@ type Terms struct {
 	Burst string `protobuf:"bytes,3,opt,name=burst,proto3" json:"burst,omitempty"`
 	// "account", "key", "ip" or "global".
 	Per string `protobuf:"bytes,4,opt,name=per,proto3" json:"per,omitempty"`
-	// "hard" or "soft".
-	Cap           string   `protobuf:"bytes,5,opt,name=cap,proto3" json:"cap,omitempty"`
-	Overage       *Overage `protobuf:"bytes,6,opt,name=overage,proto3" json:"overage,omitempty"`
+	// "hard", "soft" or "prepaid".
+	Cap     string   `protobuf:"bytes,5,opt,name=cap,proto3" json:"cap,omitempty"`
+	Overage *Overage `protobuf:"bytes,6,opt,name=overage,proto3" json:"overage,omitempty"`
+	// Empty if there is none.
+	Ceiling       string `protobuf:"bytes,7,opt,name=ceiling,proto3" json:"ceiling,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -349,12 +351,21 @@ func (x *Terms) GetOverage() *Overage {
 	return nil
 }
 
+func (x *Terms) GetCeiling() string {
+	if x != nil {
+		return x.Ceiling
+	}
+	return ""
+}
+
 // Overage prices use beyond a soft cap: `price` of `currency` for each `per`.
 type Overage struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Price         string                 `protobuf:"bytes,1,opt,name=price,proto3" json:"price,omitempty"`
-	Per           string                 `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
-	Currency      string                 `protobuf:"bytes,3,opt,name=currency,proto3" json:"currency,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Price    string                 `protobuf:"bytes,1,opt,name=price,proto3" json:"price,omitempty"`
+	Per      string                 `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	Currency string                 `protobuf:"bytes,3,opt,name=currency,proto3" json:"currency,omitempty"`
+	// Graduated prices for the first part of a period's overage. `price` is then that of the rest.
+	Tiers         []*PriceTier `protobuf:"bytes,4,rep,name=tiers,proto3" json:"tiers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -410,6 +421,65 @@ func (x *Overage) GetCurrency() string {
 	return ""
 }
 
+func (x *Overage) GetTiers() []*PriceTier {
+	if x != nil {
+		return x.Tiers
+	}
+	return nil
+}
+
+type PriceTier struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	UpTo          string                 `protobuf:"bytes,1,opt,name=up_to,json=upTo,proto3" json:"up_to,omitempty"`
+	Price         string                 `protobuf:"bytes,2,opt,name=price,proto3" json:"price,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PriceTier) Reset() {
+	*x = PriceTier{}
+	mi := &file_allot_admin_v1_policy_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PriceTier) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PriceTier) ProtoMessage() {}
+
+func (x *PriceTier) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_policy_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PriceTier.ProtoReflect.Descriptor instead.
+func (*PriceTier) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_policy_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *PriceTier) GetUpTo() string {
+	if x != nil {
+		return x.UpTo
+	}
+	return ""
+}
+
+func (x *PriceTier) GetPrice() string {
+	if x != nil {
+		return x.Price
+	}
+	return ""
+}
+
 var File_allot_admin_v1_policy_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_policy_proto_rawDesc = "" +
@@ -429,18 +499,23 @@ const file_allot_admin_v1_policy_proto_rawDesc = "" +
 	"\x02by\x18\x05 \x01(\tR\x02by\"G\n" +
 	"\x04Plan\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12+\n" +
-	"\x05terms\x18\x02 \x03(\v2\x15.allot.admin.v1.TermsR\x05terms\"\x9c\x01\n" +
+	"\x05terms\x18\x02 \x03(\v2\x15.allot.admin.v1.TermsR\x05terms\"\xb6\x01\n" +
 	"\x05Terms\x12\x14\n" +
 	"\x05limit\x18\x01 \x01(\tR\x05limit\x12\x10\n" +
 	"\x03max\x18\x02 \x01(\tR\x03max\x12\x14\n" +
 	"\x05burst\x18\x03 \x01(\tR\x05burst\x12\x10\n" +
 	"\x03per\x18\x04 \x01(\tR\x03per\x12\x10\n" +
 	"\x03cap\x18\x05 \x01(\tR\x03cap\x121\n" +
-	"\aoverage\x18\x06 \x01(\v2\x17.allot.admin.v1.OverageR\aoverage\"M\n" +
+	"\aoverage\x18\x06 \x01(\v2\x17.allot.admin.v1.OverageR\aoverage\x12\x18\n" +
+	"\aceiling\x18\a \x01(\tR\aceiling\"~\n" +
 	"\aOverage\x12\x14\n" +
 	"\x05price\x18\x01 \x01(\tR\x05price\x12\x10\n" +
 	"\x03per\x18\x02 \x01(\tR\x03per\x12\x1a\n" +
-	"\bcurrency\x18\x03 \x01(\tR\bcurrencyB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
+	"\bcurrency\x18\x03 \x01(\tR\bcurrency\x12/\n" +
+	"\x05tiers\x18\x04 \x03(\v2\x19.allot.admin.v1.PriceTierR\x05tiers\"6\n" +
+	"\tPriceTier\x12\x13\n" +
+	"\x05up_to\x18\x01 \x01(\tR\x04upTo\x12\x14\n" +
+	"\x05price\x18\x02 \x01(\tR\x05priceB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
 
 var (
 	file_allot_admin_v1_policy_proto_rawDescOnce sync.Once
@@ -454,7 +529,7 @@ func file_allot_admin_v1_policy_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_policy_proto_rawDescData
 }
 
-var file_allot_admin_v1_policy_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_allot_admin_v1_policy_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_allot_admin_v1_policy_proto_goTypes = []any{
 	(*GetPolicyRequest)(nil),  // 0: allot.admin.v1.GetPolicyRequest
 	(*GetPolicyResponse)(nil), // 1: allot.admin.v1.GetPolicyResponse
@@ -462,17 +537,19 @@ var file_allot_admin_v1_policy_proto_goTypes = []any{
 	(*Plan)(nil),              // 3: allot.admin.v1.Plan
 	(*Terms)(nil),             // 4: allot.admin.v1.Terms
 	(*Overage)(nil),           // 5: allot.admin.v1.Overage
+	(*PriceTier)(nil),         // 6: allot.admin.v1.PriceTier
 }
 var file_allot_admin_v1_policy_proto_depIdxs = []int32{
 	2, // 0: allot.admin.v1.GetPolicyResponse.limits:type_name -> allot.admin.v1.Limit
 	3, // 1: allot.admin.v1.GetPolicyResponse.plans:type_name -> allot.admin.v1.Plan
 	4, // 2: allot.admin.v1.Plan.terms:type_name -> allot.admin.v1.Terms
 	5, // 3: allot.admin.v1.Terms.overage:type_name -> allot.admin.v1.Overage
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	6, // 4: allot.admin.v1.Overage.tiers:type_name -> allot.admin.v1.PriceTier
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_policy_proto_init() }
@@ -486,7 +563,7 @@ func file_allot_admin_v1_policy_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_policy_proto_rawDesc), len(file_allot_admin_v1_policy_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -40,7 +40,7 @@ type Counter struct {
 	Granted string `protobuf:"bytes,7,opt,name=granted,proto3" json:"granted,omitempty"`
 	// Held by proxies, and not yet reported as used.
 	Lent string `protobuf:"bytes,8,opt,name=lent,proto3" json:"lent,omitempty"`
-	// "hard" or "soft".
+	// "hard", "soft" or "prepaid".
 	Cap string `protobuf:"bytes,9,opt,name=cap,proto3" json:"cap,omitempty"`
 	// What was used beyond a soft cap in this period, under these terms or earlier ones.
 	Overage string `protobuf:"bytes,10,opt,name=overage,proto3" json:"overage,omitempty"`
@@ -50,14 +50,19 @@ type Counter struct {
 	PeriodStart *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=period_start,json=periodStart,proto3" json:"period_start,omitempty"`
 	// When a quota's period ends, a bucket is full, or a window's oldest use leaves it.
 	ResetsAt *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=resets_at,json=resetsAt,proto3" json:"resets_at,omitempty"`
-	// `max` with grants, which is the maximum that callers are shown.
+	// `max` with grants and credits, which is the maximum that callers are shown.
 	Included string `protobuf:"bytes,14,opt,name=included,proto3" json:"included,omitempty"`
 	// What `overage` has come to, in each currency.
 	Owed []*Money `protobuf:"bytes,15,rep,name=owed,proto3" json:"owed,omitempty"`
 	// The price of further overage. These three are empty where it has none.
-	UnitPrice     string `protobuf:"bytes,16,opt,name=unit_price,json=unitPrice,proto3" json:"unit_price,omitempty"`
-	Per           string `protobuf:"bytes,17,opt,name=per,proto3" json:"per,omitempty"`
-	Currency      string `protobuf:"bytes,18,opt,name=currency,proto3" json:"currency,omitempty"`
+	UnitPrice string `protobuf:"bytes,16,opt,name=unit_price,json=unitPrice,proto3" json:"unit_price,omitempty"`
+	Per       string `protobuf:"bytes,17,opt,name=per,proto3" json:"per,omitempty"`
+	Currency  string `protobuf:"bytes,18,opt,name=currency,proto3" json:"currency,omitempty"`
+	// Present for a prepaid quota, and for any of which the account has had credits.
+	Credits *Credits `protobuf:"bytes,19,opt,name=credits,proto3,oneof" json:"credits,omitempty"`
+	// The use at which a soft cap stops, with grants and credits, and what `owed` would then be. Empty if there is none.
+	Ceiling       string   `protobuf:"bytes,20,opt,name=ceiling,proto3" json:"ceiling,omitempty"`
+	OwedAtCeiling []*Money `protobuf:"bytes,21,rep,name=owed_at_ceiling,json=owedAtCeiling,proto3" json:"owed_at_ceiling,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -218,6 +223,105 @@ func (x *Counter) GetCurrency() string {
 	return ""
 }
 
+func (x *Counter) GetCredits() *Credits {
+	if x != nil {
+		return x.Credits
+	}
+	return nil
+}
+
+func (x *Counter) GetCeiling() string {
+	if x != nil {
+		return x.Ceiling
+	}
+	return ""
+}
+
+func (x *Counter) GetOwedAtCeiling() []*Money {
+	if x != nil {
+		return x.OwedAtCeiling
+	}
+	return nil
+}
+
+// Credits are the figures of all of an account's lots of one quota: bought = used + expired + left.
+type Credits struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Bought  string                 `protobuf:"bytes,1,opt,name=bought,proto3" json:"bought,omitempty"`
+	Used    string                 `protobuf:"bytes,2,opt,name=used,proto3" json:"used,omitempty"`
+	Expired string                 `protobuf:"bytes,3,opt,name=expired,proto3" json:"expired,omitempty"`
+	Left    string                 `protobuf:"bytes,4,opt,name=left,proto3" json:"left,omitempty"`
+	// Use beyond the balance of a prepaid quota, which the next lot pays.
+	Debt          string `protobuf:"bytes,5,opt,name=debt,proto3" json:"debt,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Credits) Reset() {
+	*x = Credits{}
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Credits) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Credits) ProtoMessage() {}
+
+func (x *Credits) ProtoReflect() protoreflect.Message {
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Credits.ProtoReflect.Descriptor instead.
+func (*Credits) Descriptor() ([]byte, []int) {
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Credits) GetBought() string {
+	if x != nil {
+		return x.Bought
+	}
+	return ""
+}
+
+func (x *Credits) GetUsed() string {
+	if x != nil {
+		return x.Used
+	}
+	return ""
+}
+
+func (x *Credits) GetExpired() string {
+	if x != nil {
+		return x.Expired
+	}
+	return ""
+}
+
+func (x *Credits) GetLeft() string {
+	if x != nil {
+		return x.Left
+	}
+	return ""
+}
+
+func (x *Credits) GetDebt() string {
+	if x != nil {
+		return x.Debt
+	}
+	return ""
+}
+
 type GetUsageRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Account       string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
@@ -227,7 +331,7 @@ type GetUsageRequest struct {
 
 func (x *GetUsageRequest) Reset() {
 	*x = GetUsageRequest{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[1]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -239,7 +343,7 @@ func (x *GetUsageRequest) String() string {
 func (*GetUsageRequest) ProtoMessage() {}
 
 func (x *GetUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[1]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -252,7 +356,7 @@ func (x *GetUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUsageRequest.ProtoReflect.Descriptor instead.
 func (*GetUsageRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{1}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *GetUsageRequest) GetAccount() string {
@@ -277,7 +381,7 @@ type GetUsageResponse struct {
 
 func (x *GetUsageResponse) Reset() {
 	*x = GetUsageResponse{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -289,7 +393,7 @@ func (x *GetUsageResponse) String() string {
 func (*GetUsageResponse) ProtoMessage() {}
 
 func (x *GetUsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[2]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -302,7 +406,7 @@ func (x *GetUsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUsageResponse.ProtoReflect.Descriptor instead.
 func (*GetUsageResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{2}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *GetUsageResponse) GetAccount() string {
@@ -341,7 +445,7 @@ type GetGlobalUsageRequest struct {
 
 func (x *GetGlobalUsageRequest) Reset() {
 	*x = GetGlobalUsageRequest{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -353,7 +457,7 @@ func (x *GetGlobalUsageRequest) String() string {
 func (*GetGlobalUsageRequest) ProtoMessage() {}
 
 func (x *GetGlobalUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[3]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -366,7 +470,7 @@ func (x *GetGlobalUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetGlobalUsageRequest.ProtoReflect.Descriptor instead.
 func (*GetGlobalUsageRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{3}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{4}
 }
 
 type GetGlobalUsageResponse struct {
@@ -378,7 +482,7 @@ type GetGlobalUsageResponse struct {
 
 func (x *GetGlobalUsageResponse) Reset() {
 	*x = GetGlobalUsageResponse{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -390,7 +494,7 @@ func (x *GetGlobalUsageResponse) String() string {
 func (*GetGlobalUsageResponse) ProtoMessage() {}
 
 func (x *GetGlobalUsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[4]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -403,7 +507,7 @@ func (x *GetGlobalUsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetGlobalUsageResponse.ProtoReflect.Descriptor instead.
 func (*GetGlobalUsageResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{4}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GetGlobalUsageResponse) GetLimits() []*Counter {
@@ -425,7 +529,7 @@ type ListValuesRequest struct {
 
 func (x *ListValuesRequest) Reset() {
 	*x = ListValuesRequest{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -437,7 +541,7 @@ func (x *ListValuesRequest) String() string {
 func (*ListValuesRequest) ProtoMessage() {}
 
 func (x *ListValuesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[5]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -450,7 +554,7 @@ func (x *ListValuesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListValuesRequest.ProtoReflect.Descriptor instead.
 func (*ListValuesRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{5}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListValuesRequest) GetAccount() string {
@@ -487,7 +591,7 @@ type ListValuesResponse struct {
 
 func (x *ListValuesResponse) Reset() {
 	*x = ListValuesResponse{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -499,7 +603,7 @@ func (x *ListValuesResponse) String() string {
 func (*ListValuesResponse) ProtoMessage() {}
 
 func (x *ListValuesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[6]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -512,7 +616,7 @@ func (x *ListValuesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListValuesResponse.ProtoReflect.Descriptor instead.
 func (*ListValuesResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{6}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListValuesResponse) GetValues() []*ValueCounter {
@@ -548,7 +652,7 @@ type ValueCounter struct {
 
 func (x *ValueCounter) Reset() {
 	*x = ValueCounter{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -560,7 +664,7 @@ func (x *ValueCounter) String() string {
 func (*ValueCounter) ProtoMessage() {}
 
 func (x *ValueCounter) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[7]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -573,7 +677,7 @@ func (x *ValueCounter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValueCounter.ProtoReflect.Descriptor instead.
 func (*ValueCounter) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{7}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ValueCounter) GetValue() string {
@@ -609,7 +713,7 @@ type GetUsageHistoryRequest struct {
 
 func (x *GetUsageHistoryRequest) Reset() {
 	*x = GetUsageHistoryRequest{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -621,7 +725,7 @@ func (x *GetUsageHistoryRequest) String() string {
 func (*GetUsageHistoryRequest) ProtoMessage() {}
 
 func (x *GetUsageHistoryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[8]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -634,7 +738,7 @@ func (x *GetUsageHistoryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUsageHistoryRequest.ProtoReflect.Descriptor instead.
 func (*GetUsageHistoryRequest) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{8}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetUsageHistoryRequest) GetAccount() string {
@@ -688,7 +792,7 @@ type GetUsageHistoryResponse struct {
 
 func (x *GetUsageHistoryResponse) Reset() {
 	*x = GetUsageHistoryResponse{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -700,7 +804,7 @@ func (x *GetUsageHistoryResponse) String() string {
 func (*GetUsageHistoryResponse) ProtoMessage() {}
 
 func (x *GetUsageHistoryResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[9]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -713,7 +817,7 @@ func (x *GetUsageHistoryResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUsageHistoryResponse.ProtoReflect.Descriptor instead.
 func (*GetUsageHistoryResponse) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{9}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *GetUsageHistoryResponse) GetRows() []*UsageRow {
@@ -742,7 +846,7 @@ type UsageRow struct {
 
 func (x *UsageRow) Reset() {
 	*x = UsageRow{}
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -754,7 +858,7 @@ func (x *UsageRow) String() string {
 func (*UsageRow) ProtoMessage() {}
 
 func (x *UsageRow) ProtoReflect() protoreflect.Message {
-	mi := &file_allot_admin_v1_usage_proto_msgTypes[10]
+	mi := &file_allot_admin_v1_usage_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -767,7 +871,7 @@ func (x *UsageRow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsageRow.ProtoReflect.Descriptor instead.
 func (*UsageRow) Descriptor() ([]byte, []int) {
-	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{10}
+	return file_allot_admin_v1_usage_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *UsageRow) GetLimit() string {
@@ -830,7 +934,7 @@ var File_allot_admin_v1_usage_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_usage_proto_rawDesc = "" +
 	"\n" +
-	"\x1aallot/admin/v1/usage.proto\x12\x0eallot.admin.v1\x1a\x1callot/admin/v1/billing.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9b\x04\n" +
+	"\x1aallot/admin/v1/usage.proto\x12\x0eallot.admin.v1\x1a\x1callot/admin/v1/billing.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb8\x05\n" +
 	"\aCounter\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x15\n" +
@@ -851,7 +955,18 @@ const file_allot_admin_v1_usage_proto_rawDesc = "" +
 	"\n" +
 	"unit_price\x18\x10 \x01(\tR\tunitPrice\x12\x10\n" +
 	"\x03per\x18\x11 \x01(\tR\x03per\x12\x1a\n" +
-	"\bcurrency\x18\x12 \x01(\tR\bcurrency\"+\n" +
+	"\bcurrency\x18\x12 \x01(\tR\bcurrency\x126\n" +
+	"\acredits\x18\x13 \x01(\v2\x17.allot.admin.v1.CreditsH\x00R\acredits\x88\x01\x01\x12\x18\n" +
+	"\aceiling\x18\x14 \x01(\tR\aceiling\x12=\n" +
+	"\x0fowed_at_ceiling\x18\x15 \x03(\v2\x15.allot.admin.v1.MoneyR\rowedAtCeilingB\n" +
+	"\n" +
+	"\b_credits\"w\n" +
+	"\aCredits\x12\x16\n" +
+	"\x06bought\x18\x01 \x01(\tR\x06bought\x12\x12\n" +
+	"\x04used\x18\x02 \x01(\tR\x04used\x12\x18\n" +
+	"\aexpired\x18\x03 \x01(\tR\aexpired\x12\x12\n" +
+	"\x04left\x18\x04 \x01(\tR\x04left\x12\x12\n" +
+	"\x04debt\x18\x05 \x01(\tR\x04debt\"+\n" +
 	"\x0fGetUsageRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\"\x9c\x01\n" +
 	"\x10GetUsageResponse\x12\x18\n" +
@@ -910,42 +1025,45 @@ func file_allot_admin_v1_usage_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_usage_proto_rawDescData
 }
 
-var file_allot_admin_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_allot_admin_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_allot_admin_v1_usage_proto_goTypes = []any{
 	(*Counter)(nil),                 // 0: allot.admin.v1.Counter
-	(*GetUsageRequest)(nil),         // 1: allot.admin.v1.GetUsageRequest
-	(*GetUsageResponse)(nil),        // 2: allot.admin.v1.GetUsageResponse
-	(*GetGlobalUsageRequest)(nil),   // 3: allot.admin.v1.GetGlobalUsageRequest
-	(*GetGlobalUsageResponse)(nil),  // 4: allot.admin.v1.GetGlobalUsageResponse
-	(*ListValuesRequest)(nil),       // 5: allot.admin.v1.ListValuesRequest
-	(*ListValuesResponse)(nil),      // 6: allot.admin.v1.ListValuesResponse
-	(*ValueCounter)(nil),            // 7: allot.admin.v1.ValueCounter
-	(*GetUsageHistoryRequest)(nil),  // 8: allot.admin.v1.GetUsageHistoryRequest
-	(*GetUsageHistoryResponse)(nil), // 9: allot.admin.v1.GetUsageHistoryResponse
-	(*UsageRow)(nil),                // 10: allot.admin.v1.UsageRow
-	nil,                             // 11: allot.admin.v1.UsageRow.DimensionsEntry
-	(*timestamppb.Timestamp)(nil),   // 12: google.protobuf.Timestamp
-	(*Money)(nil),                   // 13: allot.admin.v1.Money
+	(*Credits)(nil),                 // 1: allot.admin.v1.Credits
+	(*GetUsageRequest)(nil),         // 2: allot.admin.v1.GetUsageRequest
+	(*GetUsageResponse)(nil),        // 3: allot.admin.v1.GetUsageResponse
+	(*GetGlobalUsageRequest)(nil),   // 4: allot.admin.v1.GetGlobalUsageRequest
+	(*GetGlobalUsageResponse)(nil),  // 5: allot.admin.v1.GetGlobalUsageResponse
+	(*ListValuesRequest)(nil),       // 6: allot.admin.v1.ListValuesRequest
+	(*ListValuesResponse)(nil),      // 7: allot.admin.v1.ListValuesResponse
+	(*ValueCounter)(nil),            // 8: allot.admin.v1.ValueCounter
+	(*GetUsageHistoryRequest)(nil),  // 9: allot.admin.v1.GetUsageHistoryRequest
+	(*GetUsageHistoryResponse)(nil), // 10: allot.admin.v1.GetUsageHistoryResponse
+	(*UsageRow)(nil),                // 11: allot.admin.v1.UsageRow
+	nil,                             // 12: allot.admin.v1.UsageRow.DimensionsEntry
+	(*timestamppb.Timestamp)(nil),   // 13: google.protobuf.Timestamp
+	(*Money)(nil),                   // 14: allot.admin.v1.Money
 }
 var file_allot_admin_v1_usage_proto_depIdxs = []int32{
-	12, // 0: allot.admin.v1.Counter.period_start:type_name -> google.protobuf.Timestamp
-	12, // 1: allot.admin.v1.Counter.resets_at:type_name -> google.protobuf.Timestamp
-	13, // 2: allot.admin.v1.Counter.owed:type_name -> allot.admin.v1.Money
-	0,  // 3: allot.admin.v1.GetUsageResponse.limits:type_name -> allot.admin.v1.Counter
-	13, // 4: allot.admin.v1.GetUsageResponse.owed:type_name -> allot.admin.v1.Money
-	0,  // 5: allot.admin.v1.GetGlobalUsageResponse.limits:type_name -> allot.admin.v1.Counter
-	7,  // 6: allot.admin.v1.ListValuesResponse.values:type_name -> allot.admin.v1.ValueCounter
-	0,  // 7: allot.admin.v1.ValueCounter.counter:type_name -> allot.admin.v1.Counter
-	12, // 8: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
-	12, // 9: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
-	10, // 10: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
-	12, // 11: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
-	11, // 12: allot.admin.v1.UsageRow.dimensions:type_name -> allot.admin.v1.UsageRow.DimensionsEntry
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	13, // 0: allot.admin.v1.Counter.period_start:type_name -> google.protobuf.Timestamp
+	13, // 1: allot.admin.v1.Counter.resets_at:type_name -> google.protobuf.Timestamp
+	14, // 2: allot.admin.v1.Counter.owed:type_name -> allot.admin.v1.Money
+	1,  // 3: allot.admin.v1.Counter.credits:type_name -> allot.admin.v1.Credits
+	14, // 4: allot.admin.v1.Counter.owed_at_ceiling:type_name -> allot.admin.v1.Money
+	0,  // 5: allot.admin.v1.GetUsageResponse.limits:type_name -> allot.admin.v1.Counter
+	14, // 6: allot.admin.v1.GetUsageResponse.owed:type_name -> allot.admin.v1.Money
+	0,  // 7: allot.admin.v1.GetGlobalUsageResponse.limits:type_name -> allot.admin.v1.Counter
+	8,  // 8: allot.admin.v1.ListValuesResponse.values:type_name -> allot.admin.v1.ValueCounter
+	0,  // 9: allot.admin.v1.ValueCounter.counter:type_name -> allot.admin.v1.Counter
+	13, // 10: allot.admin.v1.GetUsageHistoryRequest.since:type_name -> google.protobuf.Timestamp
+	13, // 11: allot.admin.v1.GetUsageHistoryRequest.until:type_name -> google.protobuf.Timestamp
+	11, // 12: allot.admin.v1.GetUsageHistoryResponse.rows:type_name -> allot.admin.v1.UsageRow
+	13, // 13: allot.admin.v1.UsageRow.start:type_name -> google.protobuf.Timestamp
+	12, // 14: allot.admin.v1.UsageRow.dimensions:type_name -> allot.admin.v1.UsageRow.DimensionsEntry
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_usage_proto_init() }
@@ -954,13 +1072,14 @@ func file_allot_admin_v1_usage_proto_init() {
 		return
 	}
 	file_allot_admin_v1_billing_proto_init()
+	file_allot_admin_v1_usage_proto_msgTypes[0].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_usage_proto_rawDesc), len(file_allot_admin_v1_usage_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

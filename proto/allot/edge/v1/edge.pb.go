@@ -248,6 +248,8 @@ type Account struct {
 	RenewedUs int64       `protobuf:"varint,5,opt,name=renewed_us,json=renewedUs,proto3" json:"renewedUs,omitempty"`
 	Suspended bool        `protobuf:"varint,6,opt,name=suspended,proto3" json:"suspended,omitempty"`
 	Overrides []*Override `protobuf:"bytes,7,rep,name=overrides,proto3" json:"overrides,omitempty"`
+	// The account has had a lot of credits. It saves the control plane from looking for those of others.
+	HasCredits bool `protobuf:"varint,8,opt,name=has_credits,json=hasCredits,proto3" json:"hasCredits,omitempty"`
 }
 
 func (x *Account) Reset() {
@@ -303,6 +305,13 @@ func (x *Account) GetOverrides() []*Override {
 		return x.Overrides
 	}
 	return nil
+}
+
+func (x *Account) GetHasCredits() bool {
+	if x != nil {
+		return x.HasCredits
+	}
+	return false
 }
 
 type Key struct {
@@ -369,12 +378,15 @@ func (x *Key) GetRoutes() []uint64 {
 
 type Override struct {
 	unknownFields []byte
-	// A limit's id or, to override one value of a limit that counts by value, that value's owner id.
+	// A limit's id, a value's owner id, or the id that package terms gives to a limit's ceiling or price.
 	Limit uint64 `protobuf:"fixed64,1,opt,name=limit,proto3" json:"limit,omitempty"`
 	// As Terms.max.
-	Max int64 `protobuf:"varint,2,opt,name=max,proto3" json:"max,omitempty"`
-	// For a value: its name as people write it, `LIMIT[VALUE]`. It is stored, and not sent to proxies.
+	Max int64 `protobuf:"varint,2,opt,name=max,proto3" json:"max,omitempty"` // The rest are stored, and not sent to proxies.
+	// For all but a limit's maximum: `LIMIT[VALUE]`, `LIMIT.ceiling` or `LIMIT.price`.
 	Name string `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	// For a price, which is in `max`.
+	Per      int64  `protobuf:"varint,4,opt,name=per,proto3" json:"per,omitempty"`
+	Currency string `protobuf:"bytes,5,opt,name=currency,proto3" json:"currency,omitempty"`
 }
 
 func (x *Override) Reset() {
@@ -400,6 +412,20 @@ func (x *Override) GetMax() int64 {
 func (x *Override) GetName() string {
 	if x != nil {
 		return x.Name
+	}
+	return ""
+}
+
+func (x *Override) GetPer() int64 {
+	if x != nil {
+		return x.Per
+	}
+	return 0
+}
+
+func (x *Override) GetCurrency() string {
+	if x != nil {
+		return x.Currency
 	}
 	return ""
 }
@@ -855,13 +881,17 @@ type Lease struct {
 	ResetInUs int64 `protobuf:"varint,6,opt,name=reset_in_us,json=resetInUs,proto3" json:"resetInUs,omitempty"`
 	// The store behind this counter is down, so the outage rule applies to it.
 	Unavailable bool `protobuf:"varint,7,opt,name=unavailable,proto3" json:"unavailable,omitempty"`
-	// What grants add to a quota's maximum. A proxy adds it to both the maximum
+	// What grants and credits add to a quota's maximum. A proxy adds it to both the maximum
 	// and `used` when it shows them.
 	Granted int64 `protobuf:"varint,8,opt,name=granted,proto3" json:"granted,omitempty"`
 	// The period to show, where a change of anchor or policy has made it differ
 	// from the one that the report names. Otherwise both are zero.
 	PeriodStartUs int64 `protobuf:"varint,9,opt,name=period_start_us,json=periodStartUs,proto3" json:"periodStartUs,omitempty"`
 	PeriodEndUs   int64 `protobuf:"varint,10,opt,name=period_end_us,json=periodEndUs,proto3" json:"periodEndUs,omitempty"`
+	// What to add to a quota's ceiling before comparing it with `used`.
+	CeilingShift int64 `protobuf:"varint,11,opt,name=ceiling_shift,json=ceilingShift,proto3" json:"ceilingShift,omitempty"`
+	// Absent for an account that has had none of this quota.
+	Credits *Credits `protobuf:"bytes,12,opt,name=credits,proto3" json:"credits,omitempty"`
 }
 
 func (x *Lease) Reset() {
@@ -936,6 +966,63 @@ func (x *Lease) GetPeriodStartUs() int64 {
 func (x *Lease) GetPeriodEndUs() int64 {
 	if x != nil {
 		return x.PeriodEndUs
+	}
+	return 0
+}
+
+func (x *Lease) GetCeilingShift() int64 {
+	if x != nil {
+		return x.CeilingShift
+	}
+	return 0
+}
+
+func (x *Lease) GetCredits() *Credits {
+	if x != nil {
+		return x.Credits
+	}
+	return nil
+}
+
+// Credits are the figures of all of an account's lots of one quota.
+type Credits struct {
+	unknownFields []byte
+	Bought        int64 `protobuf:"varint,1,opt,name=bought,proto3" json:"bought,omitempty"`
+	Expired       int64 `protobuf:"varint,2,opt,name=expired,proto3" json:"expired,omitempty"`
+	Left          int64 `protobuf:"varint,3,opt,name=left,proto3" json:"left,omitempty"`
+	Debt          int64 `protobuf:"varint,4,opt,name=debt,proto3" json:"debt,omitempty"`
+}
+
+func (x *Credits) Reset() {
+	*x = Credits{}
+}
+
+func (*Credits) ProtoMessage() {}
+
+func (x *Credits) GetBought() int64 {
+	if x != nil {
+		return x.Bought
+	}
+	return 0
+}
+
+func (x *Credits) GetExpired() int64 {
+	if x != nil {
+		return x.Expired
+	}
+	return 0
+}
+
+func (x *Credits) GetLeft() int64 {
+	if x != nil {
+		return x.Left
+	}
+	return 0
+}
+
+func (x *Credits) GetDebt() int64 {
+	if x != nil {
+		return x.Debt
 	}
 	return 0
 }
@@ -1482,6 +1569,11 @@ func (m *Account) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.HasCredits {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.HasCredits)
+		i--
+		dAtA[i] = 0x40
+	}
 	if len(m.Overrides) > 0 {
 		for iNdEx := len(m.Overrides) - 1; iNdEx >= 0; iNdEx-- {
 			size, err := m.Overrides[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
@@ -1634,6 +1726,16 @@ func (m *Override) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Currency) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Currency)
+		i--
+		dAtA[i] = 0x2a
+	}
+	if m.Per != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Per))
+		i--
+		dAtA[i] = 0x20
 	}
 	if len(m.Name) > 0 {
 		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
@@ -2151,6 +2253,21 @@ func (m *Lease) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.Credits != nil {
+		size, err := m.Credits.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x62
+	}
+	if m.CeilingShift != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.CeilingShift))
+		i--
+		dAtA[i] = 0x58
+	}
 	if m.PeriodEndUs != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.PeriodEndUs))
 		i--
@@ -2198,6 +2315,58 @@ func (m *Lease) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	}
 	if m.Held != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Held))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Credits) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Credits) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Credits) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Debt != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Debt))
+		i--
+		dAtA[i] = 0x20
+	}
+	if m.Left != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Left))
+		i--
+		dAtA[i] = 0x18
+	}
+	if m.Expired != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Expired))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.Bought != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Bought))
 		i--
 		dAtA[i] = 0x8
 	}
@@ -2575,6 +2744,7 @@ func (m *Account) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.HasCredits)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2610,6 +2780,8 @@ func (m *Override) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Limit)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Max)
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Per)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Currency)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2761,6 +2933,25 @@ func (m *Lease) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Granted)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.PeriodStartUs)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.PeriodEndUs)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.CeilingShift)
+	if m.Credits != nil {
+		l = m.Credits.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Credits) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Bought)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Expired)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Left)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Debt)
 	n += len(m.unknownFields)
 	return n
 }
@@ -3338,6 +3529,16 @@ func (m *Account) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 8:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field HasCredits", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.HasCredits = bool(v)
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3542,6 +3743,25 @@ func (m *Override) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Name = v
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Per", wireType)
+			}
+			m.Per = 0
+			m.Per, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Currency", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Currency = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4381,6 +4601,108 @@ func (m *Lease) UnmarshalVT(dAtA []byte) error {
 			}
 			m.PeriodEndUs = 0
 			m.PeriodEndUs, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 11:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field CeilingShift", wireType)
+			}
+			m.CeilingShift = 0
+			m.CeilingShift, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 12:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Credits", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Credits == nil {
+				m.Credits = &Credits{}
+			}
+			if err := m.Credits.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Credits) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Credits: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Credits: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Bought", wireType)
+			}
+			m.Bought = 0
+			m.Bought, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Expired", wireType)
+			}
+			m.Expired = 0
+			m.Expired, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Left", wireType)
+			}
+			m.Left = 0
+			m.Left, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Debt", wireType)
+			}
+			m.Debt = 0
+			m.Debt, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
 			if err != nil {
 				return err
 			}

@@ -242,6 +242,8 @@ type Policy struct {
 	Hosts *Hosts `protobuf:"bytes,24,opt,name=hosts,proto3" json:"hosts,omitempty"`
 	// Keys are removed from the request that goes upstream.
 	StripKey bool `protobuf:"varint,25,opt,name=strip_key,json=stripKey,proto3" json:"stripKey,omitempty"`
+	// Absent means the defaults, or nothing if alert_percents is empty.
+	MoneyAlerts *MoneyAlerts `protobuf:"bytes,26,opt,name=money_alerts,json=moneyAlerts,proto3" json:"moneyAlerts,omitempty"`
 }
 
 func (x *Policy) Reset() {
@@ -388,6 +390,60 @@ func (x *Policy) GetStripKey() bool {
 		return x.StripKey
 	}
 	return false
+}
+
+func (x *Policy) GetMoneyAlerts() *MoneyAlerts {
+	if x != nil {
+		return x.MoneyAlerts
+	}
+	return nil
+}
+
+// MoneyAlerts says when to send the webhooks about credits and money. Only the control plane reads it.
+type MoneyAlerts struct {
+	unknownFields []byte
+	// Amounts of any currency, rising.
+	Owed []int64 `protobuf:"varint,1,rep,packed,name=owed,proto3" json:"owed,omitempty"`
+	// Shares of the latest top-up, in percent, that raise an alert when no more is left.
+	BalancePercents []uint32 `protobuf:"varint,2,rep,packed,name=balance_percents,json=balancePercents,proto3" json:"balancePercents,omitempty"`
+	// How long before a lot expires to say so. Zero is never.
+	ExpiryUs int64 `protobuf:"varint,3,opt,name=expiry_us,json=expiryUs,proto3" json:"expiryUs,omitempty"`
+	// Shares of a ceiling, in percent.
+	CeilingPercents []uint32 `protobuf:"varint,4,rep,packed,name=ceiling_percents,json=ceilingPercents,proto3" json:"ceilingPercents,omitempty"`
+}
+
+func (x *MoneyAlerts) Reset() {
+	*x = MoneyAlerts{}
+}
+
+func (*MoneyAlerts) ProtoMessage() {}
+
+func (x *MoneyAlerts) GetOwed() []int64 {
+	if x != nil {
+		return x.Owed
+	}
+	return nil
+}
+
+func (x *MoneyAlerts) GetBalancePercents() []uint32 {
+	if x != nil {
+		return x.BalancePercents
+	}
+	return nil
+}
+
+func (x *MoneyAlerts) GetExpiryUs() int64 {
+	if x != nil {
+		return x.ExpiryUs
+	}
+	return 0
+}
+
+func (x *MoneyAlerts) GetCeilingPercents() []uint32 {
+	if x != nil {
+		return x.CeilingPercents
+	}
+	return nil
 }
 
 // Hosts says which hosts the policy guards. Requests to others pass untouched.
@@ -782,9 +838,13 @@ type Terms struct {
 	// A bucket's capacity. Zero means `max`.
 	Burst int64 `protobuf:"varint,2,opt,name=burst,proto3" json:"burst,omitempty"`
 	Per   Per   `protobuf:"varint,3,opt,name=per,proto3" json:"per,omitempty"`
-	// A soft quota is never refused.
+	// A soft quota is refused only at its ceiling.
 	Soft    bool     `protobuf:"varint,4,opt,name=soft,proto3" json:"soft,omitempty"`
 	Overage *Overage `protobuf:"bytes,5,opt,name=overage,proto3" json:"overage,omitempty"`
+	// Use stops when `max` and the account's credits are spent. A `max` of 0 is then an empty allowance.
+	Prepaid bool `protobuf:"varint,6,opt,name=prepaid,proto3" json:"prepaid,omitempty"`
+	// Where a soft quota stops, if not zero. Grants and credits raise it.
+	Ceiling int64 `protobuf:"varint,7,opt,name=ceiling,proto3" json:"ceiling,omitempty"`
 }
 
 func (x *Terms) Reset() {
@@ -828,6 +888,20 @@ func (x *Terms) GetOverage() *Overage {
 	return nil
 }
 
+func (x *Terms) GetPrepaid() bool {
+	if x != nil {
+		return x.Prepaid
+	}
+	return false
+}
+
+func (x *Terms) GetCeiling() int64 {
+	if x != nil {
+		return x.Ceiling
+	}
+	return 0
+}
+
 // Overage prices use beyond a soft cap: `price` of `currency` for each `per`.
 type Overage struct {
 	unknownFields []byte
@@ -835,6 +909,8 @@ type Overage struct {
 	Per           int64 `protobuf:"varint,2,opt,name=per,proto3" json:"per,omitempty"`
 	// ISO 4217.
 	Currency string `protobuf:"bytes,3,opt,name=currency,proto3" json:"currency,omitempty"`
+	// Graduated prices, in order, for the first part of a period's overage. `price` is that of the rest.
+	Tiers []*Tier `protobuf:"bytes,4,rep,name=tiers,proto3" json:"tiers,omitempty"`
 }
 
 func (x *Overage) Reset() {
@@ -862,6 +938,40 @@ func (x *Overage) GetCurrency() string {
 		return x.Currency
 	}
 	return ""
+}
+
+func (x *Overage) GetTiers() []*Tier {
+	if x != nil {
+		return x.Tiers
+	}
+	return nil
+}
+
+type Tier struct {
+	unknownFields []byte
+	// The period's overage at which the tier ends.
+	UpTo  int64 `protobuf:"varint,1,opt,name=up_to,json=upTo,proto3" json:"upTo,omitempty"`
+	Price int64 `protobuf:"varint,2,opt,name=price,proto3" json:"price,omitempty"`
+}
+
+func (x *Tier) Reset() {
+	*x = Tier{}
+}
+
+func (*Tier) ProtoMessage() {}
+
+func (x *Tier) GetUpTo() int64 {
+	if x != nil {
+		return x.UpTo
+	}
+	return 0
+}
+
+func (x *Tier) GetPrice() int64 {
+	if x != nil {
+		return x.Price
+	}
+	return 0
 }
 
 type Plan struct {
@@ -1298,6 +1408,18 @@ func (m *Policy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.MoneyAlerts != nil {
+		size, err := m.MoneyAlerts.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xd2
+	}
 	if m.StripKey {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.StripKey)
 		i--
@@ -1473,6 +1595,58 @@ func (m *Policy) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Format))
 		i--
 		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *MoneyAlerts) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *MoneyAlerts) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *MoneyAlerts) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.CeilingPercents) > 0 {
+		i = protobuf_go_lite.EncodeVarintPacked(dAtA, i, m.CeilingPercents)
+		i--
+		dAtA[i] = 0x22
+	}
+	if m.ExpiryUs != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.ExpiryUs))
+		i--
+		dAtA[i] = 0x18
+	}
+	if len(m.BalancePercents) > 0 {
+		i = protobuf_go_lite.EncodeVarintPacked(dAtA, i, m.BalancePercents)
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Owed) > 0 {
+		i = protobuf_go_lite.EncodeVarintPacked(dAtA, i, m.Owed)
+		i--
+		dAtA[i] = 0xa
 	}
 	return len(dAtA) - i, nil
 }
@@ -1871,6 +2045,16 @@ func (m *Terms) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.Ceiling != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Ceiling))
+		i--
+		dAtA[i] = 0x38
+	}
+	if m.Prepaid {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Prepaid)
+		i--
+		dAtA[i] = 0x30
+	}
 	if m.Overage != nil {
 		size, err := m.Overage.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -1933,6 +2117,18 @@ func (m *Overage) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if len(m.Tiers) > 0 {
+		for iNdEx := len(m.Tiers) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Tiers[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x22
+		}
+	}
 	if len(m.Currency) > 0 {
 		i = protobuf_go_lite.EncodeString(dAtA, i, m.Currency)
 		i--
@@ -1945,6 +2141,48 @@ func (m *Overage) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	}
 	if m.Price != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Price))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Tier) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Tier) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Tier) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Price != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Price))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.UpTo != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.UpTo))
 		i--
 		dAtA[i] = 0x8
 	}
@@ -2564,6 +2802,24 @@ func (m *Policy) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(2, l)
 	}
 	n += protobuf_go_lite.SizeBoolNonZero(2, m.StripKey)
+	if m.MoneyAlerts != nil {
+		l = m.MoneyAlerts.SizeVT()
+		n += protobuf_go_lite.SizeMessage(2, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *MoneyAlerts) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeVarintPacked(1, m.Owed)
+	n += protobuf_go_lite.SizeVarintPacked(1, m.BalancePercents)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.ExpiryUs)
+	n += protobuf_go_lite.SizeVarintPacked(1, m.CeilingPercents)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2675,6 +2931,8 @@ func (m *Terms) SizeVT() (n int) {
 		l = m.Overage.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.Prepaid)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Ceiling)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2688,6 +2946,22 @@ func (m *Overage) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Price)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Per)
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Currency)
+	for _, e := range m.Tiers {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Tier) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.UpTo)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Price)
 	n += len(m.unknownFields)
 	return n
 }
@@ -3144,6 +3418,162 @@ func (m *Policy) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.StripKey = bool(v)
+		case 26:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field MoneyAlerts", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.MoneyAlerts == nil {
+				m.MoneyAlerts = &MoneyAlerts{}
+			}
+			if err := m.MoneyAlerts.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *MoneyAlerts) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: MoneyAlerts: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: MoneyAlerts: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType == 0 {
+				var v int64
+				v, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				m.Owed = append(m.Owed, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedVarintElementCount(dAtA[iNdEx:postIndex])
+				if elementCount != 0 && len(m.Owed) == 0 {
+					m.Owed = make([]int64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v int64
+					v, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					m.Owed = append(m.Owed, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Owed", wireType)
+			}
+		case 2:
+			if wireType == 0 {
+				var v uint32
+				v, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				m.BalancePercents = append(m.BalancePercents, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedVarintElementCount(dAtA[iNdEx:postIndex])
+				if elementCount != 0 && len(m.BalancePercents) == 0 {
+					m.BalancePercents = make([]uint32, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint32
+					v, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					m.BalancePercents = append(m.BalancePercents, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field BalancePercents", wireType)
+			}
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ExpiryUs", wireType)
+			}
+			m.ExpiryUs = 0
+			m.ExpiryUs, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 4:
+			if wireType == 0 {
+				var v uint32
+				v, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				m.CeilingPercents = append(m.CeilingPercents, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedVarintElementCount(dAtA[iNdEx:postIndex])
+				if elementCount != 0 && len(m.CeilingPercents) == 0 {
+					m.CeilingPercents = make([]uint32, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint32
+					v, iNdEx, err = protobuf_go_lite.DecodeVarintUint32(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					m.CeilingPercents = append(m.CeilingPercents, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field CeilingPercents", wireType)
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3874,6 +4304,25 @@ func (m *Terms) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 6:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Prepaid", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Prepaid = bool(v)
+		case 7:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Ceiling", wireType)
+			}
+			m.Ceiling = 0
+			m.Ceiling, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3944,6 +4393,79 @@ func (m *Overage) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Currency = v
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Tiers", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Tiers = append(m.Tiers, &Tier{})
+			if err := m.Tiers[len(m.Tiers)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Tier) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Tier: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Tier: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field UpTo", wireType)
+			}
+			m.UpTo = 0
+			m.UpTo, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Price", wireType)
+			}
+			m.Price = 0
+			m.Price, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])

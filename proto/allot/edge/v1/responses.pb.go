@@ -105,21 +105,27 @@ const (
 	// Only the reservations of running requests are in the way. A rule for CAUSE_EXCEEDED
 	// applies too, but for its message and headers. It needs format 2.
 	Cause_CAUSE_RESERVED Cause = 9
+	// A prepaid quota has too little left. Rules for these two need format 2.
+	Cause_CAUSE_OUT_OF_CREDIT Cause = 10
+	// A soft quota is at its ceiling. A rule for CAUSE_EXCEEDED applies too, but for its message.
+	Cause_CAUSE_CEILING Cause = 11
 )
 
 // Enum value maps for Cause.
 var (
 	Cause_name = map[int32]string{
-		0: "CAUSE_UNSPECIFIED",
-		1: "CAUSE_EXCEEDED",
-		2: "CAUSE_NOT_IN_PLAN",
-		3: "CAUSE_TOO_LARGE",
-		4: "CAUSE_UNAUTHENTICATED",
-		5: "CAUSE_SUSPENDED",
-		6: "CAUSE_BAD_REQUEST",
-		7: "CAUSE_NOT_FOUND",
-		8: "CAUSE_UNAVAILABLE",
-		9: "CAUSE_RESERVED",
+		0:  "CAUSE_UNSPECIFIED",
+		1:  "CAUSE_EXCEEDED",
+		2:  "CAUSE_NOT_IN_PLAN",
+		3:  "CAUSE_TOO_LARGE",
+		4:  "CAUSE_UNAUTHENTICATED",
+		5:  "CAUSE_SUSPENDED",
+		6:  "CAUSE_BAD_REQUEST",
+		7:  "CAUSE_NOT_FOUND",
+		8:  "CAUSE_UNAVAILABLE",
+		9:  "CAUSE_RESERVED",
+		10: "CAUSE_OUT_OF_CREDIT",
+		11: "CAUSE_CEILING",
 	}
 	Cause_value = map[string]int32{
 		"CAUSE_UNSPECIFIED":     0,
@@ -132,6 +138,8 @@ var (
 		"CAUSE_NOT_FOUND":       7,
 		"CAUSE_UNAVAILABLE":     8,
 		"CAUSE_RESERVED":        9,
+		"CAUSE_OUT_OF_CREDIT":   10,
+		"CAUSE_CEILING":         11,
 	}
 )
 
@@ -188,6 +196,13 @@ const (
 	Fact_FACT_IETF10_STATE  Fact = 51
 	// What the limit charged this request, once that is final. It needs format 2.
 	Fact_FACT_CHARGED Fact = 52
+	// These need format 2 too.
+	Fact_FACT_CEILING         Fact = 53
+	Fact_FACT_CREDITS_BOUGHT  Fact = 54
+	Fact_FACT_CREDITS_USED    Fact = 55
+	Fact_FACT_CREDITS_EXPIRED Fact = 56
+	Fact_FACT_CREDITS_LEFT    Fact = 57
+	Fact_FACT_DEBT            Fact = 58
 )
 
 // Enum value maps for Fact.
@@ -222,37 +237,49 @@ var (
 		50: "FACT_IETF10_POLICY",
 		51: "FACT_IETF10_STATE",
 		52: "FACT_CHARGED",
+		53: "FACT_CEILING",
+		54: "FACT_CREDITS_BOUGHT",
+		55: "FACT_CREDITS_USED",
+		56: "FACT_CREDITS_EXPIRED",
+		57: "FACT_CREDITS_LEFT",
+		58: "FACT_DEBT",
 	}
 	Fact_value = map[string]int32{
-		"FACT_UNSPECIFIED":   0,
-		"FACT_ACCOUNT":       1,
-		"FACT_PLAN":          2,
-		"FACT_KEY":           3,
-		"FACT_KEY_LABEL":     4,
-		"FACT_ROUTE":         5,
-		"FACT_REQUEST_ID":    6,
-		"FACT_NOW":           7,
-		"FACT_LIMITS":        8,
-		"FACT_STATUS":        20,
-		"FACT_STATUS_TEXT":   21,
-		"FACT_CODE":          22,
-		"FACT_MESSAGE":       23,
-		"FACT_COST":          24,
-		"FACT_RETRY_AFTER":   25,
-		"FACT_VIOLATED":      26,
-		"FACT_LIMIT":         40,
-		"FACT_LABEL":         41,
-		"FACT_MAX":           42,
-		"FACT_BURST":         43,
-		"FACT_USED":          44,
-		"FACT_REMAINING":     45,
-		"FACT_CAP":           46,
-		"FACT_WINDOW":        47,
-		"FACT_START":         48,
-		"FACT_RESET":         49,
-		"FACT_IETF10_POLICY": 50,
-		"FACT_IETF10_STATE":  51,
-		"FACT_CHARGED":       52,
+		"FACT_UNSPECIFIED":     0,
+		"FACT_ACCOUNT":         1,
+		"FACT_PLAN":            2,
+		"FACT_KEY":             3,
+		"FACT_KEY_LABEL":       4,
+		"FACT_ROUTE":           5,
+		"FACT_REQUEST_ID":      6,
+		"FACT_NOW":             7,
+		"FACT_LIMITS":          8,
+		"FACT_STATUS":          20,
+		"FACT_STATUS_TEXT":     21,
+		"FACT_CODE":            22,
+		"FACT_MESSAGE":         23,
+		"FACT_COST":            24,
+		"FACT_RETRY_AFTER":     25,
+		"FACT_VIOLATED":        26,
+		"FACT_LIMIT":           40,
+		"FACT_LABEL":           41,
+		"FACT_MAX":             42,
+		"FACT_BURST":           43,
+		"FACT_USED":            44,
+		"FACT_REMAINING":       45,
+		"FACT_CAP":             46,
+		"FACT_WINDOW":          47,
+		"FACT_START":           48,
+		"FACT_RESET":           49,
+		"FACT_IETF10_POLICY":   50,
+		"FACT_IETF10_STATE":    51,
+		"FACT_CHARGED":         52,
+		"FACT_CEILING":         53,
+		"FACT_CREDITS_BOUGHT":  54,
+		"FACT_CREDITS_USED":    55,
+		"FACT_CREDITS_EXPIRED": 56,
+		"FACT_CREDITS_LEFT":    57,
+		"FACT_DEBT":            58,
 	}
 )
 

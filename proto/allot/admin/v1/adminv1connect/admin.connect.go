@@ -79,6 +79,9 @@ const (
 	AdminServiceRevokeKeyProcedure = "/allot.admin.v1.AdminService/RevokeKey"
 	// AdminServiceGetUsageProcedure is the fully-qualified name of the AdminService's GetUsage RPC.
 	AdminServiceGetUsageProcedure = "/allot.admin.v1.AdminService/GetUsage"
+	// AdminServiceRecordUsageProcedure is the fully-qualified name of the AdminService's RecordUsage
+	// RPC.
+	AdminServiceRecordUsageProcedure = "/allot.admin.v1.AdminService/RecordUsage"
 	// AdminServiceGetGlobalUsageProcedure is the fully-qualified name of the AdminService's
 	// GetGlobalUsage RPC.
 	AdminServiceGetGlobalUsageProcedure = "/allot.admin.v1.AdminService/GetGlobalUsage"
@@ -158,6 +161,8 @@ type AdminServiceClient interface {
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 	// GetUsage reads an account's counters as they stand.
 	GetUsage(context.Context, *v1.GetUsageRequest) (*v1.GetUsageResponse, error)
+	// RecordUsage adds usage that only your backend knows, such as a finished job's.
+	RecordUsage(context.Context, *v1.RecordUsageRequest) (*v1.RecordUsageResponse, error)
 	// GetGlobalUsage reads the counters of the limits that have `per: global`.
 	GetGlobalUsage(context.Context, *v1.GetGlobalUsageRequest) (*v1.GetGlobalUsageResponse, error)
 	// ListValues reads an account's busiest values under a limit that has `by`.
@@ -296,6 +301,12 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(adminServiceMethods.ByName("GetUsage")),
 			connect.WithClientOptions(opts...),
 		),
+		recordUsage: connect.NewClient[v1.RecordUsageRequest, v1.RecordUsageResponse](
+			httpClient,
+			baseURL+AdminServiceRecordUsageProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("RecordUsage")),
+			connect.WithClientOptions(opts...),
+		),
 		getGlobalUsage: connect.NewClient[v1.GetGlobalUsageRequest, v1.GetGlobalUsageResponse](
 			httpClient,
 			baseURL+AdminServiceGetGlobalUsageProcedure,
@@ -418,6 +429,7 @@ type adminServiceClient struct {
 	listKeys              *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
 	revokeKey             *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
 	getUsage              *connect.Client[v1.GetUsageRequest, v1.GetUsageResponse]
+	recordUsage           *connect.Client[v1.RecordUsageRequest, v1.RecordUsageResponse]
 	getGlobalUsage        *connect.Client[v1.GetGlobalUsageRequest, v1.GetGlobalUsageResponse]
 	listValues            *connect.Client[v1.ListValuesRequest, v1.ListValuesResponse]
 	getUsageHistory       *connect.Client[v1.GetUsageHistoryRequest, v1.GetUsageHistoryResponse]
@@ -566,6 +578,15 @@ func (c *adminServiceClient) RevokeKey(ctx context.Context, req *v1.RevokeKeyReq
 // GetUsage calls allot.admin.v1.AdminService.GetUsage.
 func (c *adminServiceClient) GetUsage(ctx context.Context, req *v1.GetUsageRequest) (*v1.GetUsageResponse, error) {
 	response, err := c.getUsage.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// RecordUsage calls allot.admin.v1.AdminService.RecordUsage.
+func (c *adminServiceClient) RecordUsage(ctx context.Context, req *v1.RecordUsageRequest) (*v1.RecordUsageResponse, error) {
+	response, err := c.recordUsage.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -759,6 +780,8 @@ type AdminServiceHandler interface {
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 	// GetUsage reads an account's counters as they stand.
 	GetUsage(context.Context, *v1.GetUsageRequest) (*v1.GetUsageResponse, error)
+	// RecordUsage adds usage that only your backend knows, such as a finished job's.
+	RecordUsage(context.Context, *v1.RecordUsageRequest) (*v1.RecordUsageResponse, error)
 	// GetGlobalUsage reads the counters of the limits that have `per: global`.
 	GetGlobalUsage(context.Context, *v1.GetGlobalUsageRequest) (*v1.GetGlobalUsageResponse, error)
 	// ListValues reads an account's busiest values under a limit that has `by`.
@@ -891,6 +914,12 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 		AdminServiceGetUsageProcedure,
 		svc.GetUsage,
 		connect.WithSchema(adminServiceMethods.ByName("GetUsage")),
+		connect.WithHandlerOptions(opts...),
+	)
+	adminServiceRecordUsageHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceRecordUsageProcedure,
+		svc.RecordUsage,
+		connect.WithSchema(adminServiceMethods.ByName("RecordUsage")),
 		connect.WithHandlerOptions(opts...),
 	)
 	adminServiceGetGlobalUsageHandler := connect.NewUnaryHandlerSimple(
@@ -1027,6 +1056,8 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 			adminServiceRevokeKeyHandler.ServeHTTP(w, r)
 		case AdminServiceGetUsageProcedure:
 			adminServiceGetUsageHandler.ServeHTTP(w, r)
+		case AdminServiceRecordUsageProcedure:
+			adminServiceRecordUsageHandler.ServeHTTP(w, r)
 		case AdminServiceGetGlobalUsageProcedure:
 			adminServiceGetGlobalUsageHandler.ServeHTTP(w, r)
 		case AdminServiceListValuesProcedure:
@@ -1128,6 +1159,10 @@ func (UnimplementedAdminServiceHandler) RevokeKey(context.Context, *v1.RevokeKey
 
 func (UnimplementedAdminServiceHandler) GetUsage(context.Context, *v1.GetUsageRequest) (*v1.GetUsageResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.GetUsage is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) RecordUsage(context.Context, *v1.RecordUsageRequest) (*v1.RecordUsageResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.RecordUsage is not implemented"))
 }
 
 func (UnimplementedAdminServiceHandler) GetGlobalUsage(context.Context, *v1.GetGlobalUsageRequest) (*v1.GetGlobalUsageResponse, error) {

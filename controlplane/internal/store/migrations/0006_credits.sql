@@ -1,0 +1,58 @@
+-- Lots of credits, usage that backends record, and the webhooks about credits and money.
+
+-- A lot is also a row of `adjustments`, under the same idempotency key. One that is revoked has no amount.
+CREATE TABLE lots (
+    account       TEXT NOT NULL,
+    limit_id      BIGINT NOT NULL,
+    id            TEXT NOT NULL, -- its idempotency key
+    amount        BIGINT NOT NULL,
+    drawn         BIGINT NOT NULL, -- the sum of its rows in `draws`
+    bought_us     BIGINT NOT NULL,
+    expires_us    BIGINT NOT NULL,
+    from_version  BIGINT NOT NULL, -- the account's first version that has it
+    until_version BIGINT NOT NULL, -- the first that lacks it, or 0
+    warned        BOOLEAN NOT NULL DEFAULT FALSE,
+    PRIMARY KEY (account, limit_id, id)
+) WITHOUT ROWID;
+CREATE INDEX lots_by_expiry ON lots (expires_us) WHERE until_version = 0;
+CREATE INDEX lots_to_warn_of ON lots (expires_us) WHERE until_version = 0 AND NOT warned;
+
+-- What each period has used of each lot.
+CREATE TABLE draws (
+    account  TEXT NOT NULL,
+    limit_id BIGINT NOT NULL,
+    start_us BIGINT NOT NULL,
+    lot      TEXT NOT NULL,
+    amount   BIGINT NOT NULL,
+    PRIMARY KEY (account, limit_id, start_us, lot)
+) WITHOUT ROWID;
+
+-- What a period has used under a prepaid cap that no lot has paid for yet.
+CREATE TABLE debts (
+    account  TEXT NOT NULL,
+    limit_id BIGINT NOT NULL,
+    start_us BIGINT NOT NULL,
+    amount   BIGINT NOT NULL,
+    PRIMARY KEY (account, limit_id, start_us)
+) WITHOUT ROWID;
+
+-- The idempotency keys of recorded usage, and enough to tell a repeat from a reuse.
+CREATE TABLE recorded (
+    account         TEXT NOT NULL,
+    idempotency_key TEXT NOT NULL,
+    digest          BIGINT NOT NULL,
+    recorded_us     BIGINT NOT NULL,
+    PRIMARY KEY (account, idempotency_key)
+) WITHOUT ROWID;
+
+-- An outbox like `alerts`. A row that has been taken stays, so that its event is not raised again.
+CREATE TABLE events (
+    account   TEXT NOT NULL,
+    type      TEXT NOT NULL,
+    subject   TEXT NOT NULL,
+    data      BLOB NOT NULL, -- JSON
+    raised_us BIGINT NOT NULL,
+    taken     BOOLEAN NOT NULL DEFAULT FALSE,
+    PRIMARY KEY (account, type, subject)
+) WITHOUT ROWID;
+CREATE INDEX events_waiting ON events (raised_us) WHERE NOT taken;
