@@ -38,6 +38,9 @@ var service = connect.NewServerStreamHandler("/", func(ctx context.Context, requ
 	case "break off":
 		panic(http.ErrAbortHandler)
 	case "pass the deadline":
+		<-ctx.Done()
+		return connect.NewError(connect.CodeDeadlineExceeded, errors.New("late"))
+	case "time out by itself":
 		return connect.NewError(connect.CodeDeadlineExceeded, errors.New("late"))
 	case "go on":
 		<-ctx.Done()
@@ -51,7 +54,10 @@ func (c customer) call(t *testing.T, protocol connect.ClientOption, method, endi
 	for name, values := range c.Header {
 		request.Header()[name] = values
 	}
-	if ending == "pass the deadline" {
+	switch ending {
+	case "pass the deadline":
+		request.Header().Set("grpc-timeout", "400m")
+	case "time out by itself", "go on":
 		request.Header().Set("grpc-timeout", "1H")
 	}
 	ctx, cancel := context.WithCancel(context.WithoutCancel(t.Context()))
@@ -68,7 +74,7 @@ func (r *rig) failedGRPCCalls(t *testing.T) {
 	for name, protocol := range protocols {
 		c := r.customer(t, service)
 		var log []logged
-		for _, ending := range []string{"fail at once", "fail in the trailers", "crash", "break off"} {
+		for _, ending := range []string{"fail at once", "fail in the trailers", "crash", "break off", "time out by itself"} {
 			if _, err := c.call(t, protocol, "Flat", ending); err == nil {
 				t.Errorf("%s, %s: the client saw no failure", name, ending)
 			}

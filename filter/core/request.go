@@ -42,6 +42,7 @@ type progress struct {
 	wait    wait
 	paused  bool // The host delivers nothing until Resume.
 
+	arrivedAt          time.Duration
 	credential         credential.Credential
 	hasCredential      bool
 	upstreamHeadersSet bool
@@ -66,7 +67,8 @@ func (r *Request) Headers(headers [][2]string, end bool) Action {
 	r.keepHeaders(headers)
 	r.admission.ReadHead(r.headers)
 	r.admission.Body.Ended = end
-	r.advance(r.worker.now())
+	r.arrivedAt = r.worker.now()
+	r.advance(r.arrivedAt)
 	wantsBody := !end && (r.stage == routing || r.admission.Routed && r.admission.Call.NeedsBody())
 	switch {
 	case r.stage == forwarded, r.stage == pricing && !r.options.HoldHeaders:

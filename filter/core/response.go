@@ -35,6 +35,7 @@ func (r *Request) beginResponse(end bool) {
 		headers = r.stream.ResponseHeaders()
 	}
 	r.admission.ReadResponseHead(status, headers)
+	r.noteElapsed()
 	if end {
 		r.finish(admission.Completed)
 	} else if r.reservation.Unsettled() {

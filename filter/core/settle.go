@@ -14,11 +14,19 @@ func (r *Request) finish(how admission.Outcome) {
 	if r.admission.Response.Complete {
 		return
 	}
+	r.noteElapsed()
 	if r.admission.EndResponse(how); r.stage < forwarded && len(r.admission.Kept()) > 0 {
 		r.reservation.Abandon(r.worker.now())
 	}
 	if r.reservation.Unsettled() {
 		r.settle(r.worker.now())
+	}
+}
+
+// noteElapsed spares a call without a deadline the reading of the clock.
+func (r *Request) noteElapsed() {
+	if r.admission.Head.HasDeadline() {
+		r.admission.Response.Elapsed = r.worker.now() - r.arrivedAt
 	}
 }
 

@@ -149,3 +149,46 @@ func TestCompileRefusesWhatARequestWouldTripOver(t *testing.T) {
 		}
 	}
 }
+
+func TestWhoseDeadlinePassed(t *testing.T) {
+	const client, upstream = admission.ClientLeft, admission.UpstreamFailed
+	for _, test := range []struct {
+		timeouts string
+		elapsed  time.Duration
+		want     admission.Outcome
+	}{
+		{"", time.Hour, upstream},
+		{"3600S", time.Second, upstream},
+		{"1H", 53 * time.Minute, upstream},
+		{"1M", time.Minute, client},
+		{"5000m", 4399 * time.Millisecond, upstream},
+		{"5000000u", 4400 * time.Millisecond, client},
+		{"99999999n", 0, client},
+		// A server might take each of these for a short timeout.
+		{"1H 1H", 0, client},
+		{"1H,1m", 0, client},
+		{"+1H", 0, client},
+		{"1h", 0, client},
+		{"H", 0, client},
+		{"000000001H", 0, client},
+		{"4294968S", 0, client},
+		{"99999999H", 0, client},
+	} {
+		for _, how := range []admission.Outcome{admission.Completed, admission.TimedOut} {
+			r := checked(t, admissiontest.Policy(admissiontest.Limit("it", quota, 10)), admission.Caller{})
+			grpc := [][2]string{{"content-type", "application/grpc"}}
+			headers := slices.Clone(grpc)
+			for timeout := range strings.FieldsSeq(test.timeouts) {
+				headers = append(headers, [2]string{"grpc-timeout", timeout})
+			}
+			r.ReadHead(headers)
+			if r.ReadResponseHead(200, grpc); how == admission.Completed {
+				r.ReadResponseTrailers([][2]string{{"grpc-status", "4"}})
+			}
+			r.Response.Elapsed = test.elapsed
+			if r.EndResponse(how); r.Outcome() != test.want {
+				t.Errorf("%q, %v after %v: got %v, want %v", test.timeouts, how, test.elapsed, r.Outcome(), test.want)
+			}
+		}
+	}
+}

@@ -3,6 +3,7 @@ package admission
 import (
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/allotproxy/allot/internal/grpcweb"
 	"github.com/allotproxy/allot/shared/terms"
@@ -36,6 +37,8 @@ type Response struct {
 	Complete bool
 	// Read is true if ReadResponseChunk needs the body. Edited is true if it may also change it.
 	Read, Edited bool
+	// Elapsed is the time from the request's arrival to the response's headers, and then to its end.
+	Elapsed time.Duration
 
 	ended Outcome
 	// isGRPC is true for gRPC-Web too. Either says how it ended only after its messages.
@@ -116,7 +119,7 @@ func (r *Request) Outcome() Outcome {
 	switch {
 	case response.Status != 0 && !terms.IsSuccess(r.Rules.Policy, response.Status):
 		return UpstreamFailed
-	case expired && response.isGRPC && r.Head.hasDeadline:
+	case expired && response.isGRPC && r.deadlinePassed():
 		return ClientLeft
 	case response.hasGRPCStatus && terms.IsSuccess(r.Rules.Policy, response.grpcStatus.httpStatus()):
 		return Completed

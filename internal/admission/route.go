@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/allotproxy/allot/internal/hostname"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -21,6 +22,7 @@ type Head struct {
 	protocol       protocol
 	upgrade        bool
 	hasDeadline    bool
+	timeout        time.Duration
 	compressed     bool
 	asksMethod     bool // As a CORS preflight does.
 }
@@ -46,7 +48,7 @@ func (r *Request) ReadHead(headers [][2]string) {
 		case "content-type":
 			head.protocol = protocolOf(value)
 		case "grpc-timeout":
-			head.hasDeadline = true
+			head.readTimeout(value)
 		case "content-encoding":
 			head.compressed = head.compressed || value != "" && !strings.EqualFold(value, "identity")
 		case "content-length":
