@@ -120,7 +120,7 @@ func (t *trial) auditRefusal(v *visit, served []*visit) {
 		}
 	case http.StatusTooManyRequests:
 		for _, l := range limits {
-			if l.kind == edgev1.Kind_KIND_QUOTA && strings.Contains(v.gotBody, strconv.Quote(l.name)) {
+			if l.kind == edgev1.Kind_KIND_QUOTA && strings.Contains(v.gotBody, strconv.Quote(l.name)) && !t.explainsReserved(v, l, served) {
 				t.auditSpent(v, l, served)
 			}
 		}
@@ -134,6 +134,14 @@ func (t *trial) auditRefusal(v *visit, served []*visit) {
 	default:
 		t.fail("%v got %d %s", v, v.gotStatus, v.gotBody)
 	}
+}
+
+// explainsReserved reports whether a refusal stands in for a 503. Exception: on a quota
+// that a route reserves, a lease that a recall does not bring back is taken to be reserved.
+func (t *trial) explainsReserved(v *visit, l *limit, served []*visit) bool {
+	const recallTimeout = 500 * time.Millisecond
+	return (l.onSuccess || l.afterwards) && strings.Contains(v.gotBody, "reserved") &&
+		v.decidedAt-v.arrivedAt >= recallTimeout-drifted(recallTimeout) && t.explainsUnavailable(v, served)
 }
 
 // explainsUnavailable reports whether the design gives a reason for a 503: an

@@ -192,3 +192,39 @@ func TestWhoseDeadlinePassed(t *testing.T) {
 		}
 	}
 }
+
+func TestARecallThatBringsNothingBack(t *testing.T) {
+	held := counter{Lease: admission.Lease{Current: true, Recalling: true, RecallingSince: now - 2*time.Second, AnsweredAt: now}}
+	one := admissiontest.Policy(admissiontest.Limit("it", quota, 10)).DefaultRoute.Charges[0].Cost
+	// It is another route that reserves, and the request's own has a plain cost.
+	reserving := func(charge *edgev1.Charge) func(*edgev1.Policy) {
+		return func(p *edgev1.Policy) {
+			p.Routes = []*edgev1.Route{{Name: "/other", Path: "/other", Access: edgev1.Access_ACCESS_AUTHENTICATED, Charges: []*edgev1.Charge{charge}}}
+		}
+	}
+	for name, test := range map[string]struct {
+		kind   edgev1.Kind
+		edit   func(*edgev1.Policy)
+		waited time.Duration
+		cause  render.Cause
+		retry  time.Duration
+	}{
+		"a reserve":          {quota, reserving(&edgev1.Charge{Cost: one, Final: one}), time.Second / 2, render.Reserved, 2 * time.Second},
+		"a bucket's reserve": {bucket, reserving(&edgev1.Charge{Cost: one, Final: one}), time.Second / 2, render.Reserved, 2 * time.Second},
+		"a priced outcome":   {quota, reserving(&edgev1.Charge{Cost: one, ClientLeft: &edgev1.OutcomePrice{}}), time.Second / 2, render.Reserved, 2 * time.Second},
+		"charged on success": {quota, func(p *edgev1.Policy) { p.Limits[0].OnSuccess = true }, time.Second / 2, render.Reserved, 2 * time.Second},
+		"no reserve":         {quota, reserving(&edgev1.Charge{Final: one}), 2 * time.Second, render.Unavailable, time.Second},
+		"a plain cost":       {quota, reserving(&edgev1.Charge{Cost: one}), 2 * time.Second, render.Unavailable, time.Second},
+	} {
+		policy := admissiontest.Policy(admissiontest.Limit("it", test.kind, 10))
+		test.edit(policy)
+		r := checked(t, policy, admission.Caller{Owner: key})
+		if early := r.Decide(held, admission.Conditions{Now: now, Waited: test.waited - 1}); !early.Waits() {
+			t.Errorf("%s: got %+v before the recall had its time", name, early)
+		}
+		why := r.Refusal(r.Decide(held, admission.Conditions{Now: now, Waited: test.waited}).Verdict)
+		if why == nil || why.Cause != test.cause || why.RetryInUS != test.retry.Microseconds() {
+			t.Errorf("%s: got %+v", name, why)
+		}
+	}
+}

@@ -60,6 +60,8 @@ type Check struct {
 	ConfirmedAt time.Duration
 
 	Verdict Verdict
+	// reservedElsewhere is true if the check is Refused because other proxies keep what it needs.
+	reservedElsewhere bool
 	Reading
 }
 
@@ -245,8 +247,7 @@ func (c *Check) Overflows(extra amount.Amount) bool { return c.Level.Plus(extra)
 
 // blockedByReservations reports whether the check would fit if running requests gave back what they have reserved.
 func (c *Check) blockedByReservations() bool {
-	refundable := c.Limit.Kind == edgev1.Kind_KIND_QUOTA || isRate(c.Limit)
-	return refundable && c.Overflows(c.Need) && !c.Overflows(c.Need-c.Reserved)
+	return c.reservedElsewhere || isRefundable(c.Limit) && c.Overflows(c.Need) && !c.Overflows(c.Need-c.Reserved)
 }
 
 func (c *Check) resets() bool { return c.Period.EndUS != math.MaxInt64 }

@@ -22,6 +22,8 @@ type Rules struct {
 	periods  periodCache
 
 	countsByValue bool
+	// reservable says of each limit whether a running request can hold a part of it that may come back.
+	reservable []bool
 }
 
 // NoRules stands in before the first policy. It can render a refusal, and nothing else.
@@ -48,7 +50,21 @@ func Compile(policy *edgev1.Policy) (*Rules, error) {
 		return nil, err
 	}
 	countsByValue := slices.ContainsFunc(policy.Limits, func(limit *edgev1.Limit) bool { return limit.By != "" })
-	return &Rules{Policy: policy, book: book, Renderer: renderer, countsByValue: countsByValue}, nil
+	return &Rules{Policy: policy, book: book, Renderer: renderer, countsByValue: countsByValue, reservable: reservableLimits(policy)}, nil
+}
+
+func reservableLimits(policy *edgev1.Policy) []bool {
+	reservable := make([]bool, len(policy.Limits))
+	for _, route := range append(slices.Clip(policy.Routes), policy.DefaultRoute) {
+		for _, charge := range route.Charges {
+			limit := policy.Limits[charge.Limit]
+			settledLater := limit.OnSuccess || charge.Final != nil || charge.ClientLeft != nil || charge.UpstreamFailed != nil
+			if isRefundable(limit) && settledLater && (charge.Cost != nil || charge.Upload) {
+				reservable[charge.Limit] = true
+			}
+		}
+	}
+	return reservable
 }
 
 func checkShape(policy *edgev1.Policy) error {
@@ -70,6 +86,10 @@ func checkShape(policy *edgev1.Policy) error {
 
 func isRate(limit *edgev1.Limit) bool {
 	return limit.Kind == edgev1.Kind_KIND_BUCKET || limit.Kind == edgev1.Kind_KIND_WINDOW
+}
+
+func isRefundable(limit *edgev1.Limit) bool {
+	return limit.Kind == edgev1.Kind_KIND_QUOTA || isRate(limit)
 }
 
 // periodCache keeps each limit's latest period, since calendar arithmetic is slow in Wasm.

@@ -10,8 +10,8 @@ import (
 const (
 	// MaxWait is how long a request waits in all. It then gets the outage rule.
 	MaxWait = 3 * time.Second
-	// How long a request waits for other proxies to hand back what they hold. A
-	// quota then answers 503, since its units may yet turn up. Other limits refuse.
+	// How long a request waits for other proxies to hand back what they hold. A quota that
+	// no route reserves then answers 503, since its units may yet turn up. Other limits refuse.
 	quotaRecallTimeout = 2 * time.Second
 	recallTimeout      = 500 * time.Millisecond
 	// The usage endpoint asks for other proxies' usage at most this often.
@@ -102,6 +102,7 @@ func (r *Request) Decide(counters Counters, when Conditions) Decision {
 	overall, pending := Passed, r.Pending()
 	for i := range pending {
 		c := &pending[i]
+		c.reservedElsewhere = false
 		if c.Verdict = j.verdict(c); c.Verdict == Refused && !c.Enforced {
 			if c.Verdict = Passed; c.Limit.Shadow && !r.Caller.Internal {
 				c.Verdict = Shadowed
@@ -159,6 +160,9 @@ func (j *judge) leased(c *Check, lease *Lease) Verdict {
 	switch {
 	case !j.recallFailed(c, lease):
 		return NeedsLease
+	case j.request.Rules.reservable[c.LimitIndex]:
+		// A live proxy hands back all but what its running requests have reserved.
+		c.reservedElsewhere = true
 	case c.Limit.Kind == edgev1.Kind_KIND_QUOTA:
 		return Unavailable
 	}
@@ -199,7 +203,7 @@ func (j *judge) needsUsage(c *Check, lease *Lease) bool {
 
 func (j *judge) recallFailed(c *Check, lease *Lease) bool {
 	timeout := recallTimeout
-	if c.Limit.Kind == edgev1.Kind_KIND_QUOTA {
+	if c.Limit.Kind == edgev1.Kind_KIND_QUOTA && !j.request.Rules.reservable[c.LimitIndex] {
 		timeout = quotaRecallTimeout
 	}
 	// Only a recall that had its whole time counts, not one that began late in a long wait.
