@@ -1,6 +1,8 @@
 package celexpr
 
 import (
+	"cmp"
+
 	"github.com/google/cel-go/common/ast"
 	"github.com/google/cel-go/common/operators"
 
@@ -54,6 +56,14 @@ var signatures = map[string]signature{
 
 var functionNames = []string{"ceil", "default", "double", "floor", "has", "int", "max", "min", "signed", "size", "string", "sum"}
 
+const noStringFunctions = `: list the values, as in x in ["a", "b"], or match their start with a table's key such as gpt-*`
+
+// functionHints say what takes the place of some of CEL's own functions.
+var functionHints = map[string]string{
+	"startsWith": `: use a table whose key is a prefix, as in "tables: {gpt: [gpt-*]}" and then "body.model in gpt"`,
+	"endsWith":   noStringFunctions, "contains": noStringFunctions, "matches": noStringFunctions,
+}
+
 // arguments reads x.size() as size(x).
 func arguments(call ast.CallExpr) []ast.Expr {
 	if call.IsMemberFunction() {
@@ -79,7 +89,7 @@ func (c *compiler) call(e ast.Expr, want kind) *edgev1.Node {
 	signature, known := signatures[name]
 	switch {
 	case !known:
-		return c.fail(e, "unknown function %q%s", name, spell.Suggest(name, functionNames))
+		return c.fail(e, "unknown function %q%s", name, cmp.Or(functionHints[name], spell.Suggest(name, functionNames)))
 	case e.AsCall().IsMemberFunction() && name != "size":
 		return c.fail(e, "%s is not a method: write %s(...)", name, name)
 	case signature.orMore && len(args) < signature.arguments:
@@ -187,10 +197,14 @@ func (c *compiler) membership(e, item, among ast.Expr) *edgev1.Node {
 		return c.equal(e, append([]ast.Expr{item}, among.AsList().Elements()...))
 	case c.tableOf(among.AsIdent()) != nil:
 		c.info.NeedsFormat2 = true
-		return &edgev1.Node{Op: edgev1.Op_OP_IN_TABLE, Table: among.AsIdent(), Operands: c.lowerAll([]ast.Expr{item}, text)}
+		key := c.lower(item, text)
+		c.checkPlanTable(key, among)
+		return &edgev1.Node{Op: edgev1.Op_OP_IN_TABLE, Table: among.AsIdent(), Operands: []*edgev1.Node{key}}
 	case c.kindOf(among) == text || c.kindOf(among) == textField:
 		c.info.NeedsFormat2 = true
-		return node(edgev1.Op_OP_IN_TEXT, c.lowerAll([]ast.Expr{item, among}, text)...)
+		operands := c.lowerAll([]ast.Expr{item, among}, text)
+		c.checkPlanList(operands[0], operands[1], among)
+		return node(edgev1.Op_OP_IN_TEXT, operands...)
 	case among.Kind() == ast.IdentKind:
 		c.input(among) // An unknown name explains more than the fault below.
 	}
@@ -228,8 +242,11 @@ func (c *compiler) equal(e ast.Expr, args []ast.Expr) *edgev1.Node {
 // compare lets a field that is only compared be negative, as a latitude may be.
 func (c *compiler) compare(op edgev1.Op, args []ast.Expr, as kind) *edgev1.Node {
 	operands := c.lowerAll(args, as)
-	for _, operand := range operands {
-		allowNegative(operand)
+	for i, operand := range operands {
+		if allowNegative(operand); i > 0 {
+			c.checkPlanLiteral(operands[0], operand, args[i])
+			c.checkPlanLiteral(operand, operands[0], args[0])
+		}
 	}
 	return node(op, operands...)
 }

@@ -1,6 +1,7 @@
 package celexpr
 
 import (
+	"cmp"
 	"errors"
 	"regexp"
 	"slices"
@@ -16,6 +17,8 @@ import (
 type Names struct {
 	// HasClaims is true if the policy says where a verified JWT's claims are.
 	HasClaims bool
+	// Plans are what caller.plan can be. Without any, it may be compared with anything.
+	Plans []string
 
 	tables    map[string]*table
 	variables map[string]*variable
@@ -35,6 +38,7 @@ const (
 type table struct {
 	columns []string
 	types   []ColumnType
+	rows    []*edgev1.TableRow
 }
 
 type variable struct {
@@ -76,12 +80,12 @@ func (n *Names) add(name string) error {
 	return nil
 }
 
-// AddTable names a table, whose columns are as in edgev1.Table.
-func (n *Names) AddTable(name string, columns []string, types []ColumnType) error {
+// AddTable names a table, whose columns and rows are as in edgev1.Table.
+func (n *Names) AddTable(name string, columns []string, types []ColumnType, rows ...*edgev1.TableRow) error {
 	if err := n.add(name); err != nil {
 		return err
 	}
-	n.tables[name] = &table{columns, types}
+	n.tables[name] = &table{columns, types, rows}
 	return nil
 }
 
@@ -159,6 +163,8 @@ func (c *compiler) reference(e ast.Expr, want kind) *edgev1.Node {
 	switch got := c.inputKind(e); {
 	case !c.isNamedValue(ref.name):
 		return c.read(e, want)
+	case !got.servesAs(want) && c.tables[ref.name] != nil:
+		return c.fail(ref.start, "this is %s, as in the table's first row, and %s is needed", got, want)
 	case !got.servesAs(want):
 		return c.fail(ref.start, "this is %s, and %s is needed", got, want)
 	case c.variables[ref.name] != nil:
@@ -201,7 +207,7 @@ func (c *compiler) lookUp(ref reference) *edgev1.Node {
 	case t.columns[0] != "" && (len(ref.steps) != 2 || !isIndex(ref.steps[0]) || column == ""):
 		return c.fail(ref.start, "look a value up as in %s[body.model].%s", ref.name, t.columns[0])
 	case index < 0:
-		return c.fail(ref.steps[1], "%s has no column %q%s", ref.name, column, spell.Suggest(column, t.columns))
+		return c.fail(ref.steps[1], "%s has no column %q%s", ref.name, column, cmp.Or(spell.Suggest(column, t.columns), ": it has "+strings.Join(t.columns, ", ")))
 	}
 	c.info.NeedsFormat2 = true
 	key := c.lower(ref.steps[0].AsCall().Args()[1], text)

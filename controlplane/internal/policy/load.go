@@ -76,6 +76,9 @@ func (l *loader) compile(root *node) {
 	l.identity(top["identity"])
 	l.hosts(top["hosts"])
 	l.names.HasClaims = l.policy.Identity.JwtMetadata != ""
+	for _, plan := range l.policy.Plans {
+		l.names.Plans = append(l.names.Plans, plan.Name)
+	}
 	l.tables(top["tables"])
 	l.variables(top["variables"])
 	l.checkValues()

@@ -100,7 +100,7 @@ func (l *loader) placeholder(source string, where place, alone bool) (*edgev1.Te
 	case err != nil:
 		return nil, err
 	case p.places&where == 0:
-		return nil, fmt.Errorf("{%s} is not known in %s", name, placeNames[where])
+		return nil, fmt.Errorf("{%s} is not known in %s%s", name, placeNames[where], counterpart(p, where))
 	case p.ofLimit() && part.Limit == 0 && where == inUsage:
 		return nil, fmt.Errorf("say which limit: {LIMIT.%s}", name)
 	case p.value == listValue && (!alone || len(words) > 1):
@@ -123,6 +123,17 @@ func (l *loader) placeholder(source string, where place, alone bool) (*edgev1.Te
 		}
 	}
 	return part, nil
+}
+
+// counterpart suggests the name that a call's cost has in another place.
+func counterpart(p placeholder, where place) string {
+	switch {
+	case p.fact == edgev1.Fact_FACT_COST && where == inHeader:
+		return "; write {charged} for what the call cost"
+	case p.fact == edgev1.Fact_FACT_CHARGED && where == inRefusal:
+		return "; write {cost} for what the call would have cost"
+	}
+	return ""
 }
 
 // resolve finds a placeholder, and notes in the part which limit or label it is of.
@@ -151,6 +162,9 @@ func (l *loader) resolve(name string, part *edgev1.TemplatePart) (placeholder, e
 			return p, nil
 		}
 		known = append(known, p.name)
+	}
+	if field == "cost" {
+		return placeholder{}, fmt.Errorf("there is no placeholder {%s}; a header has {%s.charged}, and a refusal has {cost}", name, owner)
 	}
 	return placeholder{}, fmt.Errorf("there is no placeholder {%s}%s", name, spell.Suggest(field, known))
 }

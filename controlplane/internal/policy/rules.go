@@ -17,6 +17,7 @@ import (
 var (
 	// historyParts are what `allot history --by` already takes.
 	historyParts = []string{"key", "route", "hour", "day", "limit", "account"}
+	inBraces     = regexp.MustCompile(`\{\s*([^{}|\s]+)\s*(?:\|[^{}]*)?\}`)
 	bodyField    = regexp.MustCompile(`^body(\.[A-Za-z_][A-Za-z0-9_-]*){1,8}$`)
 )
 
@@ -37,10 +38,21 @@ func (l *loader) requirements(n *node, params []string) (requirements []*edgev1.
 		requirement := &edgev1.Requirement{
 			Code: l.code(entry.key), Message: l.label(found["message"], ""), Status: l.whole(found["status"], "a requirement's status", 400, 499),
 		}
+		l.checkNoPlaceholder(found["message"], requirement.Message)
 		requirement.Condition, _ = l.expression(found["condition"], celexpr.Condition, params)
 		requirements = append(requirements, requirement)
 	}
 	return requirements
+}
+
+// checkNoPlaceholder lets other braces be, since a message may show some JSON.
+func (l *loader) checkNoPlaceholder(n *node, message string) {
+	for _, at := range inBraces.FindAllStringSubmatchIndex(message, -1) {
+		if _, err := l.resolve(message[at[2]:at[3]], &edgev1.TemplatePart{}); err == nil {
+			l.faultWithin(n, at[0], fmt.Sprintf(`a requirement's message is not a template, so callers would see %s as it is; `+
+				`the "message" of "bad_request" under "responses" is one, and has this text as {message}`, message[at[0]:at[1]]))
+		}
+	}
 }
 
 func (l *loader) dimensions(n *node, params []string) (dimensions []*edgev1.Dimension) {

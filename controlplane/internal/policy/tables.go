@@ -16,6 +16,8 @@ var (
 	columnName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_]*$`)
 	// smallNumber has more decimals than an amount, as the price of one token may.
 	smallNumber = regexp.MustCompile(`^0\.\d{7,18}$|^[1-9](?:\.\d{1,9})?[eE]-0?(?:\d|1[0-8])$`)
+	// withCurrency matches $2.50, US$ 3/M, 2,50 € and 2.50 USD.
+	withCurrency = regexp.MustCompile(`^[A-Z]{0,2}\p{Sc} ?\.?\d|^\d[\d.,_]*(?: ?\p{Sc}| [A-Z]{3}$)`)
 )
 
 // tableDraft is a table with the type of each column, which its first row decides.
@@ -42,7 +44,7 @@ func (l *loader) tables(n *node) {
 		case len(t.Rows) > maxTableRows:
 			l.fault(entry.key, "a table may have %d rows, and this one has %d", maxTableRows, len(t.Rows))
 		}
-		if err := l.names.AddTable(t.Name, t.Columns, t.types); err != nil {
+		if err := l.names.AddTable(t.Name, t.Columns, t.types, t.Rows...); err != nil {
 			l.fault(entry.key, "%v", err)
 		}
 		l.policy.Tables = append(l.policy.Tables, t.Table)
@@ -71,10 +73,10 @@ func (l *loader) tableColumns(t *tableDraft, first *node) {
 		if !columnName.MatchString(column.key.text) {
 			l.fault(column.key, "a column's name is a letter and then letters, digits or _; %q is not", column.key.text)
 		}
-		t.Columns, t.types = append(t.Columns, column.key.text), append(t.types, cellType(column.value))
+		t.Columns, t.types = append(t.Columns, column.key.text), append(t.types, columnType(column.value))
 	}
 	if len(t.Columns) == 0 {
-		t.Columns, t.types = []string{""}, []celexpr.ColumnType{cellType(first)}
+		t.Columns, t.types = []string{""}, []celexpr.ColumnType{columnType(first)}
 	}
 }
 
@@ -98,6 +100,14 @@ func (l *loader) tableKey(t *tableDraft, n *node, mayBeDefault bool) *edgev1.Tab
 	return row
 }
 
+// columnType takes a sum of money for a number, so that the fault is in its cell and not in each expression that uses it.
+func columnType(first *node) celexpr.ColumnType {
+	if first.plain && withCurrency.MatchString(first.text) {
+		return celexpr.Numbers
+	}
+	return cellType(first)
+}
+
 func cellType(n *node) celexpr.ColumnType {
 	switch {
 	case n.plain && numeric.MatchString(n.text):
@@ -118,6 +128,9 @@ func (l *loader) tableCell(n *node, of celexpr.ColumnType) string {
 		return l.label(n, "")
 	case smallNumber.MatchString(n.text):
 		return n.text
+	case withCurrency.MatchString(n.text):
+		l.fault(n, "%q is not a number; leave out the currency or, for a column of strings, put it in quotes", n.text)
+		return ""
 	}
 	figure, _ := parsed(l, n, parseNumber)
 	return figure.String()
