@@ -20,6 +20,9 @@ func (a *app) historyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if len(history.Rows) == 0 && request.Limit != "" {
+			a.noteUnrecorded(ctx, admin, request.Account, request.Limit)
+		}
 		if a.json {
 			return a.printHistoryJSON(history)
 		}
@@ -33,6 +36,20 @@ func (a *app) historyCommand() *cobra.Command {
 	flags.Var(timeFlag{&request.Since}, "since", "keep the hours from this time")
 	flags.Var(timeFlag{&request.Until}, "until", "keep the hours before this time")
 	return cmd
+}
+
+// noteUnrecorded says why a limit has no history, unless it is a quota that was only not used.
+func (a *app) noteUnrecorded(ctx context.Context, admin client, account, limit string) {
+	usage, err := admin.GetUsage(ctx, &adminv1.GetUsageRequest{Account: account})
+	if err != nil {
+		return // The history itself is whole.
+	}
+	switch i := slices.IndexFunc(usage.Limits, func(c *adminv1.Counter) bool { return c.Name == limit }); {
+	case i < 0:
+		a.note("History is kept only for quotas that count by account or by key.")
+	case usage.Limits[i].Kind != "quota":
+		a.note("History is kept only for quotas, and %s is not one. To see where it stands now, run: %s", limit, commandLine("usage", []string{account}))
+	}
 }
 
 // dimensionsAmong gives the names that are not built in, once each, in the order given.

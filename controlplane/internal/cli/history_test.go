@@ -51,3 +51,20 @@ units  default  cold   4     1
 		s.has(s.fails("history", "acme", "--by", "modle"), `"modle", only by key, route, hour, day, model or start`)
 	})
 }
+
+func TestHistorySaysWhyARateLimitHasNone(t *testing.T) {
+	const policy = "version: 1\nlimits: {units: {quota: month}, pace: {bucket: 1m}}\nplans: {open: {units: 5, pace: 5}}\n"
+	s, p := newShell(t), planetest.Start(t, policy, server.Options{})
+	site := httptest.NewServer(p.Handler())
+	t.Cleanup(site.Close)
+	s.env[serverVariable], s.env[adminTokenVariable] = site.URL, planetest.AdminToken
+	p.Create("acme", "open")
+	for limit, want := range map[string]string{
+		"pace":  "History is kept only for quotas, and pace is not one. To see where it stands now, run: allot usage acme\n",
+		"units": "",
+	} {
+		status, _, note := s.run("history", "acme", "--limit", limit)
+		planetest.Same(t, "the status for "+limit, status, 0)
+		planetest.Same(t, "the note for "+limit, note, want)
+	}
+}
