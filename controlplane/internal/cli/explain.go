@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -43,6 +44,7 @@ func (a *app) explainCommand() *cobra.Command {
 	flags.StringArrayVar(&f.responseHeaders, "response-header", nil, "an upstream header, as `'NAME: VALUE'` (repeatable)")
 	flags.StringVar(&f.responseBody, "response-body", "", "the upstream's `BODY`, or @FILE")
 	flags.StringVar(&f.input.Ending, "ending", "completed", "how the call ends after that body: completed, client_left or upstream_failed")
+	flags.BoolVar(&f.input.NoResponse, "no-response", false, "have the client leave before the response begins")
 	flags.BoolVar(&f.input.Stranger, "no-key", false, "call without a credential, on a route where that is optional")
 	flags.Var(pairsFlag{(*map[string]string)(&f.input.Claims)}, "claim", "a claim of the caller's JWT (repeatable)")
 	flags.Var(pairsFlag{&f.input.Labels}, "label", "a label of the caller's key (repeatable)")
@@ -62,6 +64,9 @@ func (a *app) explain(f explainFlags, args []string) error {
 	}
 	if in.Headers, in.Body, err = a.message(f.headers, f.body); err != nil {
 		return err
+	}
+	if f.body != "" && !slices.ContainsFunc(in.Headers, func(header [2]string) bool { return strings.EqualFold(header[0], "content-type") }) {
+		in.Headers = append(in.Headers, [2]string{"content-type", "application/x-www-form-urlencoded"}) // As curl's -d does.
 	}
 	if in.ResponseHeaders, in.ResponseBody, err = a.message(f.responseHeaders, f.responseBody); err != nil {
 		return err

@@ -77,6 +77,8 @@ func (t *trial) noteEnding(c *admission.Check, ending admission.Ending) {
 	switch shown := &t.out.Charges[slices.Index(t.chargeChecks(), c)]; {
 	case ending.Price != nil:
 		shown.Estimate, shown.Note = t.step(ending.Price, ending.Cost.String()), "this is the price for "+t.request.Outcome().String()
+	case !ending.Charged && t.in.NoResponse:
+		shown.Note = "refunded, since no response began"
 	case !ending.Charged && terms.IsSuccess(t.rules.Policy, t.in.Status):
 		shown.Note = "refunded, since the gRPC call did not succeed"
 	case !ending.Charged:

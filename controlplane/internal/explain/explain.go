@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"slices"
 	"strconv"
@@ -57,7 +58,9 @@ func Explain(policy *edgev1.Policy, in Input) (Explanation, error) {
 	}
 	route := t.request.Call.Route()
 	t.out.Route, t.out.Access = route.Name, word(route.Access.String())
-	t.out.Response.Status = cmp.Or(t.reply.Status, in.Status)
+	if t.out.Response.Status = t.reply.Status; !in.NoResponse {
+		t.out.Response.Status = cmp.Or(t.reply.Status, in.Status)
+	}
 	t.out.Response.Headers, t.out.Response.Body = pairs(t.reply.Headers), string(t.reply.Body)
 	return t.out, nil
 }
@@ -151,12 +154,29 @@ func (t *trial) forward() {
 	for parts := strings.Split(string(r.Dimensions), "\x00"); len(parts) > 2; parts = parts[2:] {
 		t.out.Dimensions = append(t.out.Dimensions, Pair{parts[0], parts[1]})
 	}
-	r.ReadResponseHead(t.in.Status, t.in.ResponseHeaders)
-	t.settle()
+	if t.in.NoResponse {
+		t.out.Note, t.out.Response.RemovedHeaders = "the client left before the response began", nil
+		t.end()
+		return
+	}
+	// With this ending, a DEADLINE_EXCEEDED is that of the client's own timeout.
+	if endings[t.in.Ending] == admission.ClientLeft {
+		r.Response.Elapsed = math.MaxInt64
+	}
+	if r.ReadResponseHead(t.in.Status, t.in.ResponseHeaders); t.in.endsWithHeaders() {
+		t.end()
+	} else {
+		t.settle()
+	}
 	r.ReadMeters()
-	t.rules.Renderer.Headers(t.facts(), &t.reply)
-	r.ReadResponseChunk(t.in.ResponseBody, true)
-	r.EndResponse(endings[t.in.Ending])
+	if t.rules.Renderer.Headers(t.facts(), &t.reply); !r.Response.Complete {
+		r.ReadResponseChunk(t.in.ResponseBody, true)
+		t.end()
+	}
+}
+
+func (t *trial) end() {
+	t.request.EndResponse(endings[t.in.Ending])
 	t.settle()
 }
 
@@ -166,7 +186,7 @@ func (t *trial) settle() {
 		// An in-flight slot is shown as it is while the request runs.
 		if ending := t.request.Ending(c); ending.Ready && c.Limit.Kind != edgev1.Kind_KIND_IN_FLIGHT {
 			t.noteEnding(c, ending)
-			if c.Open = false; c.Charge != nil {
+			if c.Open, c.Cost = false, ending.Cost; c.Charge != nil {
 				t.counters.set(c, ending.Cost)
 			}
 		}

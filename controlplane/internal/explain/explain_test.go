@@ -103,6 +103,9 @@ func TestExplain(t *testing.T) {
 		in.Status, in.ResponseBody = status, []byte(response)
 		return in
 	}
+	rpc := func(ending string, headers ...[2]string) explain.Input {
+		return explain.Input{Method: "POST", Target: "/flat", Headers: [][2]string{{"Content-Type", "application/grpc"}}, ResponseHeaders: headers, Ending: ending}
+	}
 	const usage = `{"usage": {"prompt_tokens": 10, "completion_tokens": 7}}`
 	for _, test := range []struct {
 		name, policy string
@@ -142,6 +145,18 @@ func TestExplain(t *testing.T) {
 		{"an attempt", metered, explain.Input{Target: "/bulk"}, []string{"charged 0, leaving 100", "charged 1, leaving 4", "429 (refused)"}},
 		{"pay as you go", metered, explain.Input{Target: "/bulk", Plan: "metered"}, []string{"soft cap", "charged 101, leaving 0", "200 (forwarded)"}},
 		{"a policy in shadow mode", metered + "  default: denied\nshadow: true", explain.Input{Target: "/other"}, []string{"200 (forwarded)", "would get 404"}},
+		{"a header's charge", showingCharges, explain.Input{Method: "POST", Target: "/header", ResponseHeaders: [][2]string{{"x-cost", "7.5"}}},
+			[]string{"x-charged: 7.5\n"}},
+		{"a refund's charge", showingCharges, explain.Input{Method: "POST", Target: "/header", Status: 500}, []string{"x-charged: 0\n"}},
+		{"a gRPC status", showingCharges, rpc("", [2]string{"grpc-status", "13"}), []string{"x-charged: 0\n", "charged 0,", "gRPC call did not succeed"}},
+		{"a gRPC call that breaks off", showingCharges, rpc("upstream_failed"), []string{"charged 0,"}},
+		{"a gRPC success", showingCharges, rpc(""), []string{"charged 1,"}},
+		{"no response", showingCharges, explain.Input{Method: "POST", Target: "/flat", NoResponse: true},
+			[]string{"refunded, since no response began", "charged 0,", "none (forwarded)"}},
+		{"an absent field", "llm", chat(200, "data: {}\n\n"), []string{"where response.body.usage.prompt_tokens is missing", "has(response.body.error) is false"}},
+		{"a field in something else", "llm", chat(200, `{"usage": 3}`), []string{"where response.body.usage.prompt_tokens is unreadable"}},
+		{"table cells", declarations + `routes: {/a: {charge: {units: 'price[model].tier == "low" ? doubled + flat[model] : 0'}}}`, post("/a", `{"model": "mini-1"}`),
+			[]string{`where price["mini-*"].tier is "low"`, `where price["mini-*"].input is 2`, `where flat["default"] is 9`}},
 		{"a public route", metered, explain.Input{Target: "/login"}, []string{"60 per ip every 1h (token bucket), bursts of 5", `"logins";r=4;t=60`}},
 	} {
 		t.Run(test.name, func(t *testing.T) {
@@ -160,6 +175,8 @@ func TestBadInput(t *testing.T) {
 		`did you mean "starter"?`:     {Target: "/", Plan: "startr"},
 		"it has free, starter, scale": {Target: "/", Plan: "enterprise"},
 		`"v1/route" is not a path`:    {Target: "v1/route"},
+		"give the status 503":         {Target: "/", NoResponse: true, Ending: "upstream_failed"},
+		"without a response has no":   {Target: "/", NoResponse: true, Status: 500},
 		"42 is not an HTTP status":    {Target: "/", Status: 42},
 	} {
 		if _, err := explain.Explain(load(t, "routing"), in); err == nil || !strings.Contains(err.Error(), cause) {

@@ -25,6 +25,8 @@ type Input struct {
 	ResponseBody []byte
 	// Ending is completed, client_left or upstream_failed. It defaults to the first.
 	Ending string
+	// NoResponse is true if the client left before the response began.
+	NoResponse bool
 
 	// Now defaults to the present. It is also the account's anchor.
 	Now time.Time
@@ -122,6 +124,7 @@ type Release struct {
 // Response is what the caller gets. For a forwarded request it has the
 // upstream's status and only the headers that Allot adds.
 type Response struct {
+	// Status is zero if the client left before the response began.
 	Status  int    `json:"status"`
 	Headers []Pair `json:"headers"`
 	// RemovedHeaders carry cost, and are taken off the upstream's response.

@@ -32,10 +32,21 @@ routes:
   GET /a: {charge: {units: 'headers[":authority"] == "eu.example.com" ? 7 : 1'}}
 `
 
+const showingCharges = `
+version: 1
+limits: {units: {quota: month, max: 100, charge_on: success}}
+plans: {free: {}}
+routes:
+  POST /header: {charge: {units: {cost: 'response.headers["x-cost"]', reserve: 5}}}
+  POST /bytes: {charge: {units: {cost: response.bytes, reserve: 5}}}
+  POST /flat: {charge: {units: 1}}
+responses: {headers: {fields: {X-Charged: "{charged}", X-Left: "{remaining}"}}}
+`
+
 // Every route of every example is called on every plan, in several ways, through explain
 // and through the filter with a real control plane. The caller must get the same from both.
 func TestExplainAgreesWithTheFilter(t *testing.T) {
-	sources := map[string]string{"metered": metered, "by host": byHost}
+	sources := map[string]string{"metered": metered, "by host": byHost, "showing charges": showingCharges}
 	for _, file := range planetest.Must(filepath.Glob("../../../examples/*.yaml")) {
 		sources[filepath.Base(file)] = string(planetest.Must(os.ReadFile(file)))
 	}
@@ -64,6 +75,7 @@ var wildcard = regexp.MustCompile(`/:\w+|/\{\w+\}|/\*+`)
 func samples(policy *edgev1.Policy) (all []explain.Input) {
 	const body = `{"sources": [1, 2], "targets": [1], "locations": [1], "contours": [1], "jobs": [{}], "ids": ["a"], "max_tokens": 9, "model": "m"}`
 	const usage = `{"id": "made", "usage": {"prompt_tokens": 10, "completion_tokens": 7}}`
+	grpc := [2]string{"content-type", "application/grpc"}
 	lines := []string{"GET /unlisted", "GET /a%2f/../b"}
 	for _, route := range policy.Routes {
 		lines = append(lines, wildcard.ReplaceAllString(route.Name, "/7"))
@@ -78,7 +90,11 @@ func samples(policy *edgev1.Policy) (all []explain.Input) {
 				{Headers: [][2]string{{"host", "eu.example.com"}}},
 				{Body: []byte(body), ResponseBody: []byte(usage), ResponseHeaders: [][2]string{{"x-cost", "3"}}},
 				{Body: []byte(body), Status: http.StatusBadGateway, Headers: [][2]string{{"origin", "https://app.example"}}},
-				{Body: []byte("\x00"), Headers: [][2]string{{"content-type", "application/grpc"}}},
+				{Body: []byte("\x00"), Headers: [][2]string{grpc}, ResponseHeaders: [][2]string{grpc}},
+				{Body: []byte("\x00"), Headers: [][2]string{grpc}, ResponseHeaders: [][2]string{{"content-type", "text/plain"}}},
+				{Headers: [][2]string{grpc}, ResponseHeaders: [][2]string{grpc, {"grpc-status", "13"}}},
+				{Body: []byte(body), Status: http.StatusNoContent},
+				{Body: []byte(body), NoResponse: true},
 				{Method: "OPTIONS", Headers: [][2]string{{"origin", "https://app.example"}, {"access-control-request-method", method}}},
 			} {
 				in.Method, in.Target, in.Plan, in.Status = cmp.Or(in.Method, method), target, plan.Name, cmp.Or(in.Status, http.StatusOK)
@@ -161,9 +177,14 @@ func (p *proxy) serve(t *testing.T, in explain.Input, credential [2]string) expl
 	if !bodySent && len(in.Body) > 0 {
 		request.Body(len(in.Body), true)
 	}
+	if in.NoResponse {
+		return p.response
+	}
 	p.response.Status = in.Status
-	request.ResponseHeaders(false)
-	request.ResponseBody(len(in.ResponseBody), true)
+	ends := in.Status == http.StatusNoContent || slices.Contains(in.ResponseHeaders, [2]string{"grpc-status", "13"})
+	if request.ResponseHeaders(ends); !ends {
+		request.ResponseBody(len(in.ResponseBody), true)
+	}
 	return p.response
 }
 

@@ -3,6 +3,7 @@ package explain
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -48,6 +49,12 @@ func complete(in Input) (Input, error) {
 		return in, fmt.Errorf("%d is not an HTTP status", in.Status)
 	case endings[in.Ending] == 0 && in.Ending != "" && in.Ending != admission.Completed.String():
 		return in, fmt.Errorf("a call's ending is completed, client_left or upstream_failed, not %q", in.Ending)
+	case in.NoResponse && endings[in.Ending] == admission.UpstreamFailed:
+		return in, errors.New("when the upstream fails without a response, Envoy answers for it: give the status 503 or 504 instead")
+	case in.NoResponse && (in.Status != http.StatusOK || len(in.ResponseHeaders)+len(in.ResponseBody) > 0):
+		return in, errors.New("a call without a response has no status, response headers or response body")
+	case in.NoResponse:
+		in.Ending = admission.ClientLeft.String()
 	}
 	in.Headers, in.ResponseHeaders = lowerCase(in.Headers), lowerCase(in.ResponseHeaders)
 	// Envoy gives a filter the request line as headers, and Host as :authority.
@@ -56,11 +63,29 @@ func complete(in Input) (Input, error) {
 	if len(in.Body) > 0 && header(in.Headers, "content-length") == "" {
 		in.Headers = append(in.Headers, [2]string{"content-length", strconv.Itoa(len(in.Body))})
 	}
-	events := bytes.HasPrefix(in.ResponseBody, []byte("data:")) || bytes.Contains(in.ResponseBody, []byte("\ndata:"))
-	if events && header(in.ResponseHeaders, "content-type") == "" {
-		in.ResponseHeaders = append(in.ResponseHeaders, [2]string{"content-type", "text/event-stream"})
+	if usual := in.usualResponseType(); usual != "" && header(in.ResponseHeaders, "content-type") == "" {
+		in.ResponseHeaders = append(in.ResponseHeaders, [2]string{"content-type", usual})
 	}
 	return in, nil
+}
+
+func (in *Input) usualResponseType() string {
+	switch asked := header(in.Headers, "content-type"); {
+	case strings.HasPrefix(asked, "application/grpc"):
+		return asked
+	case bytes.HasPrefix(in.ResponseBody, []byte("data:")) || bytes.Contains(in.ResponseBody, []byte("\ndata:")):
+		return "text/event-stream"
+	}
+	return ""
+}
+
+// endsWithHeaders reports whether a proxy would know from the response's headers that nothing follows them.
+func (in *Input) endsWithHeaders() bool {
+	if len(in.ResponseBody) > 0 || endings[in.Ending] != admission.Completed {
+		return false
+	}
+	return in.Method == http.MethodHead || in.Status == http.StatusNoContent || in.Status == http.StatusNotModified ||
+		header(in.ResponseHeaders, "content-length") == "0" || header(in.ResponseHeaders, "grpc-status") != ""
 }
 
 func lowerCase(headers [][2]string) [][2]string {

@@ -66,7 +66,11 @@ func (e Explanation) String() string {
 	}
 
 	text.WriteString("\n")
-	line("Response", "%d (%s)", e.Response.Status, e.Outcome)
+	if e.Response.Status == 0 {
+		line("Response", "none (%s)", e.Outcome)
+	} else {
+		line("Response", "%d (%s)", e.Response.Status, e.Outcome)
+	}
 	if e.Note != "" {
 		line("  note", "%s", e.Note)
 	}

@@ -20,8 +20,8 @@ type Machine struct {
 	failure failure
 	// lenient takes a late input that cannot be read for a missing one.
 	lenient bool
-	// trace, when set, hears of each input that is read.
-	trace func(*node)
+	// trace, when set, hears of each input and table cell that is read, as a name and a value.
+	trace func([2]string)
 }
 
 // failure holds constant strings, since a missing input with a default is no reason to allocate.

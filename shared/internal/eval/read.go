@@ -11,7 +11,7 @@ import (
 // look gives an input that may be missing.
 func (m *Machine) look(n *node) *field.Value {
 	if m.trace != nil && m.ok() {
-		m.trace(n)
+		m.trace(describe(n, &m.Values[n.slot.Index]))
 	}
 	value := &m.Values[n.slot.Index]
 	switch {

@@ -35,7 +35,10 @@ type columnID struct {
 }
 
 // Column has a value for each row of a table.
-type Column struct{ cells []cell }
+type Column struct {
+	index int
+	cells []cell
+}
 
 type cell struct {
 	number ratio.Ratio
@@ -72,7 +75,7 @@ func (t *Table) Column(name string, of Type) (*Column, error) {
 	if index < 0 {
 		return nil, errors.New("the table " + t.source.Name + " has no column " + strconv.Quote(name))
 	}
-	column := &Column{cells: make([]cell, len(t.source.Rows))}
+	column := &Column{index: index, cells: make([]cell, len(t.source.Rows))}
 	for i, row := range t.source.Rows {
 		if err := column.cells[i].set(row.Cells[index], of); err != nil {
 			return nil, errors.New("in the table " + t.source.Name + ", " + row.Cells[index] + " " + err.Error())
@@ -141,6 +144,9 @@ func (m *Machine) cell(n *node) *cell {
 	if row == noRow {
 		m.fail(inputName(&n.operands[0]), "is not one of the known values")
 		return &noCell
+	}
+	if m.trace != nil && m.ok() {
+		m.trace(describeCell(n, row))
 	}
 	return &n.column.cells[row]
 }

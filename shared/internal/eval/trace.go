@@ -8,12 +8,12 @@ import (
 	"github.com/allotproxy/allot/shared/internal/field"
 )
 
-// Trace runs p and lists the inputs that it read, each once, as a name and a value for people.
+// Trace runs p and lists the inputs and table cells that it read, each once, as a name and a value for people.
 // With lenient it runs as Estimate does.
 func (m *Machine) Trace(p *Program, lenient bool) (read [][2]string) {
 	m.failure = failure{}
-	m.trace = func(n *node) {
-		if entry := describe(n, &m.Values[n.slot.Index]); !slices.Contains(read, entry) {
+	m.trace = func(entry [2]string) {
+		if !slices.Contains(read, entry) {
 			read = append(read, entry)
 		}
 	}
@@ -25,6 +25,9 @@ func (m *Machine) Trace(p *Program, lenient bool) (read [][2]string) {
 
 func describe(n *node, value *field.Value) [2]string {
 	name := n.slot.Name
+	if n.slot.Late && value.Kind == field.Unreadable && value.Problem == "" {
+		value = &absent // The response never gave it.
+	}
 	switch {
 	case n.op == edgev1.Op_OP_HAS && (value.Kind != field.Unreadable || value.Misshapen):
 		return [2]string{"has(" + name + ")", strconv.FormatBool(value.IsPresent() && !value.Misshapen)}
@@ -44,6 +47,26 @@ func describe(n *node, value *field.Value) [2]string {
 	}
 	if value.Cut {
 		shown += "..."
+	}
+	return [2]string{name, shown}
+}
+
+// describeCell names a cell by its row's key, which shows whether a prefix or the default matched.
+func describeCell(n *node, row int) [2]string {
+	table := n.table.source
+	key, shown := table.Rows[row].Key, table.Rows[row].Cells[n.column.index]
+	switch {
+	case row == n.table.fallback:
+		key = "default"
+	case table.Rows[row].Prefix:
+		key += "*"
+	}
+	name := table.Name + "[" + strconv.Quote(key) + "]"
+	if column := table.Columns[n.column.index]; column != "" {
+		name += "." + column
+	}
+	if n.op == edgev1.Op_OP_LOOK_UP_TEXT {
+		shown = strconv.Quote(shown)
 	}
 	return [2]string{name, shown}
 }
