@@ -75,26 +75,42 @@ variables:
   cached_price: price[body.model].cached / 1e6
   output_price: price[body.model].output / 1e6
 
-  # Estimates, for a reservation and for a call that is cut short. An image
-  # costs far fewer tokens than its bytes suggest, so only its first 3,000 count.
-  image_bytes: |
+  # Estimates, for a reservation and for a call that is cut short. An image, a PDF or a
+  # recording costs far fewer tokens than its bytes suggest, so only its first 3,000 count.
+  # Anthropic's can also be inside a tool's result, or inside a document made of blocks.
+  media_bytes: |
     default(sum(body.messages, message, default(sum(message.content, part,
       has(part.image_url.url) ? max(0, size(string(part.image_url.url)) - 3000)
-      : has(part.source.data) && default(part.type, "") == "image" ? max(0, size(string(part.source.data)) - 3000)
+      : has(part.file.file_data) ? max(0, size(string(part.file.file_data)) - 3000)
+      : has(part.input_audio.data) ? max(0, size(string(part.input_audio.data)) - 3000)
+      : has(part.source.data) && default(part.source.type, "") == "base64" ? max(0, size(string(part.source.data)) - 3000)
+      : has(part.content) ? sum(part.content, block,
+        has(block.source.data) && default(block.source.type, "") == "base64" ? max(0, size(string(block.source.data)) - 3000) : 0)
+      : has(part.source.content) ? sum(part.source.content, block,
+        has(block.source.data) && default(block.source.type, "") == "base64" ? max(0, size(string(block.source.data)) - 3000) : 0)
       : 0), 0)), 0)
   # About 80 bytes are the JSON around the prompt, which would double the estimate for a short one.
-  prompt_tokens: max(1, ceil((request.decoded_bytes - image_bytes - 80) / 4))
+  prompt_tokens: max(1, ceil((request.decoded_bytes - media_bytes - 80) / 4))
   most_output_tokens: |
     max(1, default(body.n, 1)) * (has(body.max_tokens) || has(body.max_completion_tokens)
       ? max(default(body.max_tokens, 0), default(body.max_completion_tokens, 0)) : 1024)
-  failed_at_once: has(response.body.error) && size(response.events) == 1
+  failed_at_once: |
+    has(response.body.error) && sum(response.events, chunk, has(chunk.error) || default(chunk.type, "") == "ping" ? 0 : 1) == 0
 
   # OpenAI counts cached tokens among the prompt's.
   openai_cached: default(response.body.usage.prompt_tokens_details.cached_tokens, 0)
-  openai_delivered: |
-    ceil(!streamed ? response.decoded_bytes / 4.5 : max(size(response.events), sum(response.events, chunk,
+  openai_characters: |
+    sum(response.events, chunk,
       default(size(string(chunk.choices[0].delta.content)), 0)
-      + default(size(string(chunk.choices[0].delta.tool_calls[0]["function"].arguments)), 0)) / 4.5))
+      + default(size(string(chunk.choices[0].delta.refusal)), 0)
+      + default(size(string(chunk.choices[0].delta.reasoning_content)), default(size(string(chunk.choices[0].delta.reasoning)), 0))
+      + default(size(string(chunk.choices[0].delta.tool_calls[0]["function"].arguments)), 0))
+  openai_delivered: |
+    ceil(!streamed ? response.decoded_bytes / 4.5 : max(size(response.events), openai_characters / 4.5))
+  # Some upstreams send zeros until they know the usage. Dividing by zero then fails the cost, so the fallback is charged.
+  openai_input: 'response.body.usage.prompt_tokens / (response.body.usage.prompt_tokens > 0 ? 1 : 0)'
+  openai_output: |
+    response.body.usage.completion_tokens / (response.body.usage.completion_tokens > 0 || openai_characters == 0 ? 1 : 0)
 
   # Anthropic counts them apart. A stream gives the input in its first event, under `message`, and the output at its end.
   anthropic_input: |
@@ -106,23 +122,31 @@ variables:
   # Writing to the cache costs a quarter more than other input.
   anthropic_input_cost: |
     (anthropic_input + 1.25 * anthropic_cache_written) * input_price + anthropic_cache_read * cached_price
-  anthropic_delivered: |
-    ceil((!streamed ? response.decoded_bytes : sum(response.events, chunk,
+  anthropic_gave_input: default(anthropic_input + anthropic_cache_read + anthropic_cache_written, 0) > 0
+  anthropic_characters: |
+    sum(response.events, chunk,
       default(size(string(chunk.delta.text)), 0) + default(size(string(chunk.delta.thinking)), 0)
-      + default(size(string(chunk.delta.partial_json)), 0))) / 4.5)
+      + default(size(string(chunk.delta.partial_json)), 0))
+  anthropic_delivered: 'ceil((streamed ? anthropic_characters : response.decoded_bytes) / 4.5)'
+  anthropic_output: |
+    response.body.usage.output_tokens
+    / (anthropic_gave_input && (response.body.usage.output_tokens > 0 || anthropic_characters == 0) ? 1 : 0)
+
+  plan_has_model: caller.plan != "trial" || body.model in trial_models
+  # A key can be held to some models: allot key create ACCOUNT --label models=aster-mini,elm-pro
+  key_has_model: '!has(caller.labels.models) || body.model in caller.labels.models'
 
 x-model-rules: &model_rules
-  model_not_found:
+  model_not_found: &known_model
     condition: body.model in price
     status: 404
     message: There is no such model.
   model_not_in_plan:
-    condition: caller.plan != "trial" || body.model in trial_models
+    condition: plan_has_model
     status: 403
     message: The trial does not include this model.
-  # A key can be held to some models: allot key create ACCOUNT --label models=aster-mini,elm-pro
   model_not_allowed:
-    condition: '!has(caller.labels.models) || body.model in caller.labels.models'
+    condition: key_has_model
     status: 403
     message: This key may not use this model.
 
@@ -140,13 +164,12 @@ routes:
     charge:
       usd:
         cost: |
-          (response.body.usage.prompt_tokens - openai_cached) * input_price + openai_cached * cached_price
-          + response.body.usage.completion_tokens * output_price
+          (openai_input - openai_cached) * input_price + openai_cached * cached_price + openai_output * output_price
         reserve: prompt_tokens * input_price + most_output_tokens * output_price
         fallback: 'failed_at_once ? 0 : prompt_tokens * input_price + openai_delivered * output_price'
         client_left: cost
       tokens:
-        cost: response.body.usage.prompt_tokens + response.body.usage.completion_tokens
+        cost: openai_input + openai_output
         # Only the prompt is reserved. The output is a debt, which later calls wait for.
         reserve: prompt_tokens
         fallback: 'failed_at_once ? 0 : prompt_tokens + openai_delivered'
@@ -157,25 +180,39 @@ routes:
     dimensions: {model: body.model}
     charge:
       usd:
-        cost: response.body.usage.prompt_tokens * input_price
+        cost: openai_input * input_price
         reserve: prompt_tokens * input_price
+        fallback: 'failed_at_once ? 0 : prompt_tokens * input_price'
         client_left: cost
-      tokens: {cost: response.body.usage.prompt_tokens, reserve: prompt_tokens, client_left: cost}
+      tokens:
+        cost: openai_input
+        reserve: prompt_tokens
+        fallback: 'failed_at_once ? 0 : prompt_tokens'
+        client_left: cost
 
   POST /v1/messages:
-    require: *model_rules
+    # A requirement's name is its error type.
+    require:
+      not_found_error: *known_model
+      permission_error:
+        condition: plan_has_model && key_has_model
+        status: 403
+        message: Your plan or this key does not include this model.
     dimensions: {model: body.model}
     charge:
       usd:
-        cost: anthropic_input_cost + response.body.usage.output_tokens * output_price
+        cost: anthropic_input_cost + anthropic_output * output_price
         reserve: prompt_tokens * input_price + most_output_tokens * output_price
         fallback: |
-          failed_at_once ? 0 : default(anthropic_input_cost, prompt_tokens * input_price) + anthropic_delivered * output_price
+          failed_at_once ? 0
+          : (anthropic_gave_input ? anthropic_input_cost : prompt_tokens * input_price) + anthropic_delivered * output_price
         client_left: cost
       tokens:
-        cost: anthropic_input + anthropic_cache_written + response.body.usage.output_tokens
+        cost: anthropic_input + anthropic_cache_written + anthropic_output
         reserve: prompt_tokens
-        fallback: 'failed_at_once ? 0 : default(anthropic_input + anthropic_cache_written, prompt_tokens) + anthropic_delivered'
+        fallback: |
+          failed_at_once ? 0
+          : (anthropic_gave_input ? anthropic_input + anthropic_cache_written : prompt_tokens) + anthropic_delivered
         client_left: cost
     responses:
       headers:
@@ -190,6 +227,7 @@ routes:
         exceeded: rate_limit_error
         unauthenticated: authentication_error
         suspended: permission_error
+        not_in_plan: permission_error
         unavailable: api_error
 
   GET /v1/models: {}

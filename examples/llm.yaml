@@ -26,23 +26,33 @@ dashboard: {plans: [free, pro]}
 
 variables:
   streamed: default(body.stream, false)
-  # An image costs far fewer tokens than its bytes suggest, so only its first 3,000 count.
-  image_bytes: |
+  # An image, a PDF or a recording costs far fewer tokens than its bytes suggest, so only its first 3,000 count.
+  media_bytes: |
     default(sum(body.messages, message, default(sum(message.content, part,
-      has(part.image_url.url) ? max(0, size(string(part.image_url.url)) - 3000) : 0), 0)), 0)
+      has(part.image_url.url) ? max(0, size(string(part.image_url.url)) - 3000)
+      : has(part.file.file_data) ? max(0, size(string(part.file.file_data)) - 3000)
+      : has(part.input_audio.data) ? max(0, size(string(part.input_audio.data)) - 3000)
+      : 0), 0)), 0)
   # About 80 bytes are the JSON around the prompt, which would double the estimate for a short one.
-  prompt_tokens: max(1, ceil((request.decoded_bytes - image_bytes - 80) / 4))
+  prompt_tokens: max(1, ceil((request.decoded_bytes - media_bytes - 80) / 4))
   # Backends differ in which of the two fields wins, so the larger counts.
   most_output_tokens: |
     max(1, default(body.n, 1)) * (has(body.max_tokens) || has(body.max_completion_tokens)
       ? max(default(body.max_tokens, 0), default(body.max_completion_tokens, 0)) : 1024)
-  # An event carries at least one token, and a token is about 4.5 characters.
-  streamed_tokens: |
-    max(size(response.events), sum(response.events, chunk,
+  streamed_characters: |
+    sum(response.events, chunk,
       default(size(string(chunk.choices[0].delta.content)), 0)
-      + default(size(string(chunk.choices[0].delta.tool_calls[0]["function"].arguments)), 0)) / 4.5)
-  delivered_tokens: 'ceil(streamed ? streamed_tokens : response.decoded_bytes / 4.5)'
-  failed_at_once: has(response.body.error) && size(response.events) == 1
+      + default(size(string(chunk.choices[0].delta.refusal)), 0)
+      + default(size(string(chunk.choices[0].delta.reasoning_content)), default(size(string(chunk.choices[0].delta.reasoning)), 0))
+      + default(size(string(chunk.choices[0].delta.tool_calls[0]["function"].arguments)), 0))
+  # An event carries at least one token, and a token is about 4.5 characters.
+  delivered_tokens: 'ceil(streamed ? max(size(response.events), streamed_characters / 4.5) : response.decoded_bytes / 4.5)'
+  failed_at_once: |
+    has(response.body.error) && sum(response.events, chunk, has(chunk.error) || default(chunk.type, "") == "ping" ? 0 : 1) == 0
+  # Some upstreams send zeros until they know the usage. Dividing by zero then fails the cost, so the fallback is charged.
+  input_tokens: 'response.body.usage.prompt_tokens / (response.body.usage.prompt_tokens > 0 ? 1 : 0)'
+  output_tokens: |
+    response.body.usage.completion_tokens / (response.body.usage.completion_tokens > 0 || streamed_characters == 0 ? 1 : 0)
 
 routes:
   all: {charge: {per_minute: 1}}
@@ -58,7 +68,7 @@ routes:
       streams: 1
       tokens:
         # An output token costs three times what an input token does.
-        cost: response.body.usage.prompt_tokens + 3 * response.body.usage.completion_tokens
+        cost: input_tokens + 3 * output_tokens
         # The prompt is only an estimate, which should not refuse a call that would fit.
         reserve: ceil(0.75 * prompt_tokens) + 3 * most_output_tokens
         fallback: 'failed_at_once ? 0 : prompt_tokens + 3 * delivered_tokens'

@@ -40,6 +40,12 @@ func TestEndings(t *testing.T) {
 			t.Run("InterruptedStreams", r.interruptedStreams)
 			t.Run("Reservations", r.reservations)
 			t.Run("LargeImage", r.largeImage)
+			t.Run("Estimates", r.tokenEstimates)
+
+			r.plane.Replace(t, harness.Path("examples/llm-reseller.yaml"))
+			t.Run("ResellerEstimates", r.resellerEstimates)
+			t.Run("AnthropicErrors", r.anthropicErrors)
+			t.Run("ReservedOnAnotherProxy", r.reservedOnAnotherProxy)
 
 			r.plane.Replace(t, harness.Path("examples/jsonrpc.yaml"))
 			t.Run("JSONRPC", r.jsonRPC)
@@ -51,6 +57,8 @@ func TestEndings(t *testing.T) {
 type rig struct {
 	plane *harness.ControlPlane
 	proxy *harness.Proxy
+	// options start another proxy like the first.
+	options harness.ProxyOptions
 	// handlers has the upstream's behaviour for each account.
 	handlers sync.Map
 }
@@ -74,11 +82,11 @@ func startRig(t *testing.T, host harness.Host, old bool) *rig {
 	if old {
 		options.Envoy = testserver.Need(t, "run `make .tools/bin/envoy-old`", harness.Path(".tools/bin/envoy-old"))
 	}
-	r.proxy = harness.StartProxy(t, options)
+	r.options, r.proxy = options, harness.StartProxy(t, options)
 	return r
 }
 
-// customer is a fresh account on the free plan.
+// customer is a fresh account, by default on the free plan.
 type customer struct {
 	*harness.Client
 	rig *rig
@@ -87,7 +95,12 @@ type customer struct {
 
 func (r *rig) customer(t *testing.T, upstream http.Handler, overrides ...string) customer {
 	t.Helper()
-	account := r.plane.NewAccount(t, "free", overrides...)
+	return r.customerOn(t, "free", upstream, overrides...)
+}
+
+func (r *rig) customerOn(t *testing.T, plan string, upstream http.Handler, overrides ...string) customer {
+	t.Helper()
+	account := r.plane.NewAccount(t, plan, overrides...)
 	r.handlers.Store(account.ID, upstream)
 	return customer{r.proxy.Client(account), r, account.ID}
 }

@@ -16,12 +16,15 @@ func (r rig) spentMonth(t *testing.T, tariff tariff, sdk string) {
 
 func (r rig) refusedModels(t *testing.T, sdk string) {
 	account := r.Plane.NewAccount(t, "trial")
+	notFound, notInPlan, why := "model_not_found", "model_not_in_plan", "The trial does not include this model."
+	if sdk == anthropic {
+		notFound, notInPlan, why = "not_found_error", "permission_error", "Your plan or this key does not include this model."
+	}
 	for _, stream := range []bool{false, true} {
 		unknown := r.begin(t, sdk, account, prompt{model: "no-such-model", stream: stream})()
-		harness.Must(t, harness.Equal("the message", wantRefusal(t, sdk, unknown, "[404]", "NotFoundError", "model_not_found"), "There is no such model."))
+		harness.Must(t, harness.Equal("the message", wantRefusal(t, sdk, unknown, "[404]", "NotFoundError", notFound), "There is no such model."))
 		dear := r.begin(t, sdk, account, prompt{model: "cedar-max", stream: stream})()
-		harness.Must(t, harness.Equal("the message", wantRefusal(t, sdk, dear, "[403]", "PermissionDeniedError", "model_not_in_plan"),
-			"The trial does not include this model."))
+		harness.Must(t, harness.Equal("the message", wantRefusal(t, sdk, dear, "[403]", "PermissionDeniedError", notInPlan), why))
 	}
 	r.ask(t, sdk, account, prompt{})
 	r.Plane.AwaitUsed(t, account.ID, "usd", dollarTariff.owed(r.served(t, account, 1)...).String())
