@@ -31,7 +31,7 @@ func TestOnlyNewFeaturesNeedFormat2(t *testing.T) {
 		"routes: {/a: {charge: {units: {cost: 1, client_left: cost}}}}":                     2,
 		"routes: {/a: {charge: {units: {cost: response.body.n, fallback: request.bytes}}}}": 2,
 		"routes: {/a: {charge: {units: {cost: response.body.n, reserve: request.bytes}}}}":  2,
-		"routes: {/a: {require: {pro: 'caller.plan == \"free\"'}}}":                          2,
+		"routes: {/a: {require: {pro: 'caller.plan == \"free\"'}}}":                         2,
 		"routes: {/a: {require: {small: {condition: body.n < 5, message: Too large.}}}}":    2,
 		"routes: {/a: {dimensions: {model: body.model}}}":                                   2,
 		"routes: {/a: {set_field: {field: body.a, value: 1}}}":                              2,
