@@ -149,3 +149,82 @@ func TestCompileRefusesWhatARequestWouldTripOver(t *testing.T) {
 		}
 	}
 }
+
+func TestWhoseDeadlinePassed(t *testing.T) {
+	const client, upstream = admission.ClientLeft, admission.UpstreamFailed
+	for _, test := range []struct {
+		timeouts string
+		elapsed  time.Duration
+		want     admission.Outcome
+	}{
+		{"", time.Hour, upstream},
+		{"3600S", time.Second, upstream},
+		{"1H", 53 * time.Minute, upstream},
+		{"1M", time.Minute, client},
+		{"5000m", 4399 * time.Millisecond, upstream},
+		{"5000000u", 4400 * time.Millisecond, client},
+		{"99999999n", 0, client},
+		// A server might take each of these for a short timeout.
+		{"1H 1H", 0, client},
+		{"1H,1m", 0, client},
+		{"+1H", 0, client},
+		{"1h", 0, client},
+		{"H", 0, client},
+		{"000000001H", 0, client},
+		{"4294968S", 0, client},
+		{"99999999H", 0, client},
+	} {
+		for _, how := range []admission.Outcome{admission.Completed, admission.TimedOut} {
+			r := checked(t, admissiontest.Policy(admissiontest.Limit("it", quota, 10)), admission.Caller{})
+			grpc := [][2]string{{"content-type", "application/grpc"}}
+			headers := slices.Clone(grpc)
+			for timeout := range strings.FieldsSeq(test.timeouts) {
+				headers = append(headers, [2]string{"grpc-timeout", timeout})
+			}
+			r.ReadHead(headers)
+			if r.ReadResponseHead(200, grpc); how == admission.Completed {
+				r.ReadResponseTrailers([][2]string{{"grpc-status", "4"}})
+			}
+			r.Response.Elapsed = test.elapsed
+			if r.EndResponse(how); r.Outcome() != test.want {
+				t.Errorf("%q, %v after %v: got %v, want %v", test.timeouts, how, test.elapsed, r.Outcome(), test.want)
+			}
+		}
+	}
+}
+
+func TestARecallThatBringsNothingBack(t *testing.T) {
+	held := counter{Lease: admission.Lease{Current: true, Recalling: true, RecallingSince: now - 2*time.Second, AnsweredAt: now}}
+	one := admissiontest.Policy(admissiontest.Limit("it", quota, 10)).DefaultRoute.Charges[0].Cost
+	// It is another route that reserves, and the request's own has a plain cost.
+	reserving := func(charge *edgev1.Charge) func(*edgev1.Policy) {
+		return func(p *edgev1.Policy) {
+			p.Routes = []*edgev1.Route{{Name: "/other", Path: "/other", Access: edgev1.Access_ACCESS_AUTHENTICATED, Charges: []*edgev1.Charge{charge}}}
+		}
+	}
+	for name, test := range map[string]struct {
+		kind   edgev1.Kind
+		edit   func(*edgev1.Policy)
+		waited time.Duration
+		cause  render.Cause
+		retry  time.Duration
+	}{
+		"a reserve":          {quota, reserving(&edgev1.Charge{Cost: one, Final: one}), time.Second / 2, render.Reserved, 2 * time.Second},
+		"a bucket's reserve": {bucket, reserving(&edgev1.Charge{Cost: one, Final: one}), time.Second / 2, render.Reserved, 2 * time.Second},
+		"a priced outcome":   {quota, reserving(&edgev1.Charge{Cost: one, ClientLeft: &edgev1.OutcomePrice{}}), time.Second / 2, render.Reserved, 2 * time.Second},
+		"charged on success": {quota, func(p *edgev1.Policy) { p.Limits[0].OnSuccess = true }, time.Second / 2, render.Reserved, 2 * time.Second},
+		"no reserve":         {quota, reserving(&edgev1.Charge{Final: one}), 2 * time.Second, render.Unavailable, time.Second},
+		"a plain cost":       {quota, reserving(&edgev1.Charge{Cost: one}), 2 * time.Second, render.Unavailable, time.Second},
+	} {
+		policy := admissiontest.Policy(admissiontest.Limit("it", test.kind, 10))
+		test.edit(policy)
+		r := checked(t, policy, admission.Caller{Owner: key})
+		if early := r.Decide(held, admission.Conditions{Now: now, Waited: test.waited - 1}); !early.Waits() {
+			t.Errorf("%s: got %+v before the recall had its time", name, early)
+		}
+		why := r.Refusal(r.Decide(held, admission.Conditions{Now: now, Waited: test.waited}).Verdict)
+		if why == nil || why.Cause != test.cause || why.RetryInUS != test.retry.Microseconds() {
+			t.Errorf("%s: got %+v", name, why)
+		}
+	}
+}
