@@ -40,6 +40,12 @@ func (r *rig) keyPlaces(t *testing.T) {
 	client.Want(t, 401, "GET /call", "", "Authorization: Digest "+key)
 	client.Want(t, 400, "GET /v2/"+key, "", "Api-Key: another")
 	client.Want(t, 404, "GET /v3/"+key, "")
+	client.Want(t, 401, "GET /files/"+key+".json", "")
+	// A key from another gateway has no prefix to know it by.
+	imported := "imported-" + key[len(key)-20:]
+	preflight := client.Want(t, 200, "OPTIONS /v2/"+imported, "", "Origin: https://app.example", "Access-Control-Request-Method: GET")
+	want(t, "the target of a preflight", gjson.Get(preflight.Body, "target").Str, "/v2/-")
+	client.Want(t, 404, "POST /v2/"+imported+"/typo", "")
 	client.Want(t, 404, "GET /v2/"+key+"/last", "")
 	r.plane.AwaitUsed(t, account.ID, "calls", strconv.Itoa(len(places)))
 

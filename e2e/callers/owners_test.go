@@ -33,7 +33,8 @@ func (r *rig) valuesOfAHeader(t *testing.T) {
 	statuses(t, client, "GET /user", "X-User: ann", 200, 429)
 	statuses(t, client, "GET /user", "X-User: <b>=é", 429)
 	statuses(t, client, "GET /user", "X-User: fourth", 200)
-	want(t, "whether it says why", strings.Contains(client.Want(t, 429, "GET /user", "", "X-User: fifth").Body, "4 different values"), true)
+	fifth := client.Want(t, 429, "GET /user", "", "X-User: fifth")
+	want(t, "whether it says why", strings.Contains(fifth.Body, "4 different values") && strings.Contains(fifth.Header.Get("RateLimit"), `"user";r=0`), true)
 
 	// The account's own cap refuses this value's next call, which must then cost the value nothing.
 	statuses(t, client, "GET /call", "", 200, 200)
@@ -41,6 +42,13 @@ func (r *rig) valuesOfAHeader(t *testing.T) {
 	r.plane.AwaitUsed(t, account.ID, "calls", "9")
 	r.awaitShown(t, "values.#.counter.used", `["3","2","1","1"]`, "values", account.ID, "user")
 	r.awaitShown(t, "drafts.#.lines.#.limit", `[["calls"]]`, "statements", account.ID)
+}
+
+func (r *rig) anUnlimitedValue(t *testing.T) {
+	account := r.plane.NewAccount(t, "free", "user[boss]=unlimited")
+	statuses(t, r.proxy.Client(account), "GET /user", "X-User: boss", 200, 200, 200)
+	r.awaitShown(t, "values.#.counter.used", `["3"]`, "values", account.ID, "user")
+	r.awaitShown(t, `effect.limitsAfter.#(name=="user[boss]").[used,max]`, `["3","2"]`, "account", "update", account.ID, "--unset", "user[boss]", "--dry-run")
 }
 
 func (r *rig) valuesOfABodyAndALabel(t *testing.T) {

@@ -27,7 +27,11 @@ func TestCallers(t *testing.T) {
 		t.Run("ValuesOfAHeader", r.valuesOfAHeader)
 		t.Run("ValuesOfABodyAndALabel", r.valuesOfABodyAndALabel)
 		t.Run("ValuesInShadowMode", r.valuesInShadowMode)
-		t.Run("Expiry", r.expiry) // It moves the clock.
+		t.Run("AnUnlimitedValue", r.anUnlimitedValue)
+		t.Run("Ceiling", r.ceiling)
+		// These move the clock.
+		t.Run("Credits", r.credits)
+		t.Run("Expiry", r.expiry)
 	})
 }
 

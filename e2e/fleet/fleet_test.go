@@ -24,6 +24,7 @@ func TestFleet(t *testing.T) {
 	t.Run("ExactCapSkewed", f.exactCapSkewed)
 	t.Run("ExactGlobalCap", f.exactGlobalCap)
 	t.Run("UsersInsideATeam", f.usersInsideATeam)
+	t.Run("ExactBalance", f.exactBalance)
 	t.Run("OneASecond", f.oneASecond)
 	t.Run("PushAcrossReplicas", f.pushAcrossReplicas)
 	t.Run("Drain", f.drain)

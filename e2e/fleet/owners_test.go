@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/tidwall/gjson"
 
@@ -77,4 +78,25 @@ func (f *fleet) usersInsideATeam(t *testing.T) {
 			return harness.Equal("what `allot values` shows", used, fmt.Sprintf(`["%d","%[1]d","50"]`, userCap))
 		})
 	}
+}
+
+// A renewal begins a new period halfway, while proxies hold leases of the old one that the same lots back.
+func (f *fleet) exactBalance(t *testing.T) {
+	const balance, excess = 10_000, 300
+	f.onOutage(t, "deny")
+	account := f.first.NewAccount(t, "standard")
+	f.first.Allot(t, "grant", account.ID, "wallet", "--amount", "6000", "--reason", "an order", "--expires", "never")
+	f.first.Allot(t, "grant", account.ID, "wallet", "--amount", "4000", "--reason", "a trial", "--expires", time.Now().AddDate(0, 0, 2).Format(time.DateOnly))
+	calls := f.spread(t, balance+excess, func(n int) (harness.Account, string) {
+		if n == balance/2 {
+			f.first.Allot(t, "account", "renew", account.ID)
+		}
+		return account, "GET /wallet"
+	})
+	want(t, "the numbers admitted, refused and served",
+		[3]int{calls.count(http.StatusOK), calls.count(http.StatusPaymentRequired), f.upstream.served(account)}, [3]int{balance, excess, balance})
+	harness.Eventually(t, func() error {
+		credits := gjson.Get(f.first.Allot(t, "usage", account.ID, "--json"), `limits.#(name=="wallet").credits.[used,left,debt]`).Raw
+		return harness.Equal("the credits used, left and owed", credits, `["10000","0","0"]`)
+	})
 }

@@ -139,7 +139,7 @@ func (t *trial) auditRefusal(v *visit, served []*visit) {
 // explainsReserved reports whether a refusal stands in for a 503. Exception: on a quota
 // that a route reserves, a lease that a recall does not bring back is taken to be reserved.
 func (t *trial) explainsReserved(v *visit, l *limit, served []*visit) bool {
-	const recallTimeout = 500 * time.Millisecond
+	const recallTimeout = 2 * time.Second
 	return (l.onSuccess || l.afterwards) && strings.Contains(v.gotBody, "reserved") &&
 		v.decidedAt-v.arrivedAt >= recallTimeout-drifted(recallTimeout) && t.explainsUnavailable(v, served)
 }

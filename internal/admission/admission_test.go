@@ -209,10 +209,10 @@ func TestARecallThatBringsNothingBack(t *testing.T) {
 		cause  render.Cause
 		retry  time.Duration
 	}{
-		"a reserve":          {quota, reserving(&edgev1.Charge{Cost: one, Final: one}), time.Second / 2, render.Reserved, 2 * time.Second},
+		"a reserve":          {quota, reserving(&edgev1.Charge{Cost: one, Final: one}), 2 * time.Second, render.Reserved, 2 * time.Second},
 		"a bucket's reserve": {bucket, reserving(&edgev1.Charge{Cost: one, Final: one}), time.Second / 2, render.Reserved, 2 * time.Second},
-		"a priced outcome":   {quota, reserving(&edgev1.Charge{Cost: one, ClientLeft: &edgev1.OutcomePrice{}}), time.Second / 2, render.Reserved, 2 * time.Second},
-		"charged on success": {quota, func(p *edgev1.Policy) { p.Limits[0].OnSuccess = true }, time.Second / 2, render.Reserved, 2 * time.Second},
+		"a priced outcome":   {quota, reserving(&edgev1.Charge{Cost: one, ClientLeft: &edgev1.OutcomePrice{}}), 2 * time.Second, render.Reserved, 2 * time.Second},
+		"charged on success": {quota, func(p *edgev1.Policy) { p.Limits[0].OnSuccess = true }, 2 * time.Second, render.Reserved, 2 * time.Second},
 		"no reserve":         {quota, reserving(&edgev1.Charge{Final: one}), 2 * time.Second, render.Unavailable, time.Second},
 		"a plain cost":       {quota, reserving(&edgev1.Charge{Cost: one}), 2 * time.Second, render.Unavailable, time.Second},
 	} {

@@ -213,7 +213,7 @@ func (r *Request) complete(c *Check) {
 	c.Deferred = c.Release != nil ||
 		c.Charge != nil && (c.Limit.OnSuccess || c.Limit.Kind == edgev1.Kind_KIND_IN_FLIGHT || costsLater || c.pricesOutcomes())
 	c.Enforced = c.bounded() && !c.Limit.Shadow && !r.Caller.Internal
-	if c.Scope = c.scope(); c.Deferred && c.Limit.Kind == edgev1.Kind_KIND_GAUGE {
+	if c.Scope = r.scope(c); c.Deferred && c.Limit.Kind == edgev1.Kind_KIND_GAUGE {
 		c.HoldRoom = r.expectedHolds(c)
 		r.checkHoldCount(c)
 	}
@@ -223,9 +223,11 @@ func (c *Check) pricesOutcomes() bool {
 	return c.Charge.ClientLeft != nil || c.Charge.UpstreamFailed != nil
 }
 
-func (c *Check) scope() Scope {
+func (r *Request) scope(c *Check) Scope {
+	// A value that an override has freed is still counted, since it is likely among the busiest.
+	freed := c.IsValue() && c.Cap.Max == terms.Unlimited && amount.Amount(r.Caller.Plan.Terms[c.LimitIndex].Max) != terms.Unlimited
 	switch kind := c.Limit.Kind; {
-	case !c.Limit.Local && (kind == edgev1.Kind_KIND_QUOTA || kind == edgev1.Kind_KIND_GAUGE) && (c.Cap.Max > 0 || IsTallied(c.Limit)):
+	case !c.Limit.Local && (kind == edgev1.Kind_KIND_QUOTA || kind == edgev1.Kind_KIND_GAUGE) && (c.Cap.Max > 0 || IsTallied(c.Limit) || freed):
 		return Leased
 	case c.Cap.Max <= 0:
 		return Uncounted

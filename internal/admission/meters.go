@@ -31,6 +31,9 @@ func (r *Request) meterOf(c *Check) render.Meter {
 		Charged: c.Charge != nil || r.faulted && r.routeCharges(c.LimitIndex),
 		Cost:    c.Cost, Settled: c.Charge != nil && !c.Open && (!c.Deferred || c.Scope != Uncounted),
 	}
+	if c.TooManyValues {
+		meter.Remaining = 0
+	}
 	if meter.Prepaid = c.Cap.Prepaid; c.Cap.Ceiling > 0 {
 		meter.Ceiling = c.withGrants(c.stop())
 	}

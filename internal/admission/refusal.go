@@ -3,7 +3,6 @@ package admission
 import (
 	"cmp"
 	"slices"
-	"strconv"
 	"time"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -84,8 +83,8 @@ func (r *Request) LimitRefusal() *render.Refusal {
 		*shown = r.meterOf(first.Check)
 	}
 	r.refusal = render.Refusal{Cause: first.cause, Limits: limits, Cost: first.Cost, RetryInUS: ceilMicros(max(first.wait, 0))}
-	if first.TooManyValues {
-		r.refusal.Message = "This account already has " + strconv.Itoa(int(first.Limit.MaxValues)) + " different values under the " + first.Limit.Label + " limit."
+	if first.IsValue() {
+		r.refusal.Message = first.valueMessage(first.cause)
 	}
 	return &r.refusal
 }
@@ -113,7 +112,7 @@ func (c *Check) objection(nowUS int64) (cause render.Cause, wait time.Duration) 
 		return cause, neverInPlan
 	case cause == render.TooLarge, cause == render.OutOfCredit && c.Need > c.Cap.Max, cause == render.Ceiling && c.Need > c.withGrants(c.stop()):
 		return cause, neverFits
-	case c.TooManyValues:
+	case c.TooManyValues && !c.resets():
 		return cause, time.Minute
 	case cause == render.Reserved:
 		return cause, cmp.Or(time.Duration(c.Limit.RetryHintUs)*time.Microsecond, reservedWait)

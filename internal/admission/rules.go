@@ -22,6 +22,7 @@ type Rules struct {
 	periods  periodCache
 
 	countsByValue bool
+	keyShapes     []keyShape
 	// reservable says of each limit whether a running request can hold a part of it that may come back.
 	reservable []bool
 }
@@ -50,7 +51,7 @@ func Compile(policy *edgev1.Policy) (*Rules, error) {
 		return nil, err
 	}
 	countsByValue := slices.ContainsFunc(policy.Limits, func(limit *edgev1.Limit) bool { return limit.By != "" })
-	return &Rules{Policy: policy, book: book, Renderer: renderer, countsByValue: countsByValue, reservable: reservableLimits(policy)}, nil
+	return &Rules{Policy: policy, book: book, Renderer: renderer, countsByValue: countsByValue, keyShapes: keyShapes(policy), reservable: reservableLimits(policy)}, nil
 }
 
 func reservableLimits(policy *edgev1.Policy) []bool {

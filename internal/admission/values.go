@@ -2,11 +2,13 @@ package admission
 
 import (
 	"slices"
+	"strconv"
 	"unsafe"
 
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/pricing"
+	"github.com/allotproxy/allot/shared/render"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -45,3 +47,20 @@ func (r *Request) readValues() *pricing.Fault {
 
 // IsValue reports whether the counter is that of one value within the account.
 func (c *Check) IsValue() bool { return c.Limit.By != "" }
+
+// valueMessage says that it is one value's counter, and not the account's, that refuses. It is empty where the usual message is clear.
+func (c *Check) valueMessage(cause render.Cause) string {
+	whom := "requests without a value"
+	if c.Value != "" {
+		whom = `"` + c.Value + `"`
+	}
+	switch {
+	case c.TooManyValues:
+		return "This account already has " + strconv.Itoa(int(c.Limit.MaxValues)) + " different values under the " + c.Limit.Label + " limit."
+	case cause == render.Exceeded:
+		return "This request would exceed the " + c.Limit.Label + " limit of " + c.Cap.Max.String() + " for " + whom + "."
+	case cause == render.NotInPlan:
+		return "The " + c.Limit.Label + " limit allows nothing for " + whom + "."
+	}
+	return ""
+}

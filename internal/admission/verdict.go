@@ -203,7 +203,7 @@ func (j *judge) needsUsage(c *Check, lease *Lease) bool {
 
 func (j *judge) recallFailed(c *Check, lease *Lease) bool {
 	timeout := recallTimeout
-	if c.Limit.Kind == edgev1.Kind_KIND_QUOTA && !j.request.Rules.reservable[c.LimitIndex] {
+	if c.Limit.Kind == edgev1.Kind_KIND_QUOTA {
 		timeout = quotaRecallTimeout
 	}
 	// Only a recall that had its whole time counts, not one that began late in a long wait.

@@ -21,12 +21,12 @@ type Terms struct {
 // first, and its corrections and grants at its end.
 type Step struct {
 	Terms Terms
-	// Version is the account's, which says what lots were valid.
-	Version int64
 	// Account includes the keys' usage and corrections, but not their grants.
 	Account Figures
 	// Keys are in order of id.
 	Keys []KeyStep
+	// Version is the account's, which says what lots were valid.
+	Version int64
 }
 
 // KeyStep is one key's part of a step.

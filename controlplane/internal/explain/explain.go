@@ -50,7 +50,7 @@ func Explain(policy *edgev1.Policy, in Input) (Explanation, error) {
 	case admission.Preflight:
 		t.out.Outcome, t.out.Note = Forwarded, "a CORS preflight needs no key, and costs nothing"
 	case admission.Unguarded:
-		t.out.Outcome, t.out.Note = Forwarded, "the policy leaves this host alone"
+		t.out.Outcome, t.out.Note = Forwarded, fmt.Sprintf("the policy leaves the host %s alone; name another with -H 'Host: HOST'", header(in.Headers, ":authority"))
 	case admission.Denied:
 		t.refuse(t.request.RouteRefusal())
 	default:
@@ -93,6 +93,9 @@ func (t *trial) admit() (why *render.Refusal) {
 		}
 		t.counters.commit(r.Checks)
 		r.KeepChecks()
+	}
+	if !r.IsPublic() && t.in.Stranger {
+		return &render.Refusal{Cause: render.Unauthenticated}
 	}
 	if !r.IsPublic() {
 		r.Caller = admission.Caller{Account: "example", Plan: t.plan, Owner: exampleKey, AnchorUS: nowUS}

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	cryptorand "crypto/rand"
 	"crypto/sha256"
 	"flag"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"testing"
 
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
+	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/terms"
 )
 
@@ -124,6 +126,20 @@ func measureLedger(b *testing.B, fresh func(testing.TB) string) {
 	for _, shape := range []struct{ proxies, batches int }{{1, 256}, {8, 256}, {64, 1}} {
 		b.Run(fmt.Sprintf("settle-%dx%d", shape.proxies, shape.batches), func(b *testing.B) { load.measure(b, shape.proxies, shape.batches) })
 	}
+	b.Run("record", func(b *testing.B) {
+		events, sent := make([]UsageEvent, maxUsageEvents), 0
+		defer reportCPU(b, len(events))()
+		for b.Loop() {
+			for i := range events {
+				sent++
+				events[i] = UsageEvent{Account: benchAccount(load.busy[sent%len(load.busy)]), Limit: "units", Amount: amount.One, IdempotencyKey: cryptorand.Text()}
+			}
+			if repeated := must(w.Record(b.Context(), events)); len(repeated) > 0 {
+				b.Fatal("new events were taken for repeats")
+			}
+		}
+		b.ReportMetric(float64(sent)/b.Elapsed().Seconds(), "events/s")
+	})
 	b.Run("first-lease", func(b *testing.B) {
 		defer reportCPU(b, 1)()
 		for i := 0; b.Loop(); i++ {

@@ -1,7 +1,9 @@
 package ledger
 
 import (
+	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/allotproxy/allot/controlplane/internal/spell"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -43,10 +45,22 @@ func (p *Policy) routeIDs(names []string, had []uint64) (ids []uint64, err error
 	return ids, nil
 }
 
+var routeParam = regexp.MustCompile(`/(:\w+|\{\w+\})`)
+
+// plainRoute gives one form to the ways in which a policy may spell a route.
+func plainRoute(name string) string {
+	words := strings.FieldsFunc(routeParam.ReplaceAllString(name, "/{}"), func(r rune) bool { return strings.ContainsRune(" \t,|", r) })
+	for i := range len(words) - 1 {
+		words[i] = strings.ToUpper(words[i])
+	}
+	slices.Sort(words)
+	return strings.Join(words, " ")
+}
+
 func (p *Policy) routeNamed(name string) (id uint64, err error) {
 	var known []string
 	for _, route := range p.allRoutes() {
-		if route.GetName() == name {
+		if plainRoute(route.GetName()) == plainRoute(name) {
 			return route.GetId(), nil
 		}
 		known = append(known, route.GetName())

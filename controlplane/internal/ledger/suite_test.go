@@ -75,6 +75,11 @@ var behaviours = []func(*world){
 	aForgedValueIsIgnored,
 	anOldProxyIsLentUnderItsLastPolicy,
 
+	noLeaseOutlivesItsLot,
+	twoPeriodsDoNotLendTheSameCredits,
+	aCeilingIsLentLikeAHardCap,
+	recordedUsageRecallsWhatIsNoLongerThere,
+
 	historyIsGroupedByDimensions,
 	inventedValuesAreBoundedEachDay,
 	racingProxiesShareTheBound,

@@ -50,6 +50,10 @@ func (l *loader) routeHost(key *node, front string) (methods, host string) {
 		return front, ""
 	}
 	l.needFormat2()
+	if strings.HasPrefix(front[start:], "*") {
+		l.fault(key, `a route is for one host, and only "hosts" takes a wildcard; to price by host, read request.host`)
+		return front[:start], front[start:]
+	}
 	host = l.host(key, front[start:])
 	if host != "" && !admission.Guards(l.policy.Hosts, host) {
 		l.fault(key, `"hosts" leaves %s alone, so this route would never apply`, host)

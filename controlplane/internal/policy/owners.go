@@ -1,6 +1,8 @@
 package policy
 
 import (
+	"regexp"
+
 	"github.com/allotproxy/allot/controlplane/internal/celexpr"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 )
@@ -55,10 +57,15 @@ func (l *loader) forbidBilling(limit *edgev1.Limit, found fields, what string) {
 	}
 }
 
+var hyphenated = regexp.MustCompile(`^(?:headers\.)?(\w+(?:-\w+)+)$`)
+
 // checkValues finds the faults of each `by`, even if no route charges its limit.
 func (l *loader) checkValues() {
 	for i, draft := range l.drafts {
-		if draft.by != nil && l.policy.Limits[i].By != "" && l.value(i, celexpr.AnyParams) == nil {
+		if found := hyphenated.FindStringSubmatch(l.policy.Limits[i].By); found != nil {
+			l.fault(draft.by, `a hyphen means minus in an expression; for that header, write 'headers["%s"]'`, found[1])
+			l.drafts[i].by = nil
+		} else if draft.by != nil && l.policy.Limits[i].By != "" && l.value(i, celexpr.AnyParams) == nil {
 			l.drafts[i].by = nil // Once is enough.
 		}
 	}

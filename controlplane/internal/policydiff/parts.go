@@ -159,6 +159,19 @@ func variableSettings(variables []*edgev1.Variable) (settings []setting) {
 	return settings
 }
 
+func moneyAlertSettings(given *edgev1.MoneyAlerts) []setting {
+	if given == nil {
+		return nil
+	}
+	orOff := func(texts ...string) string { return cmp.Or(strings.Join(texts, ", "), "off") }
+	return append([]setting{
+		{name: "alerts owed", value: orOff(each(given.Owed, amountText)...), rank: rankOther},
+		{name: "alerts balance", value: orOff(each(given.BalancePercents, percentText)...), rank: rankOther},
+		{name: "alerts ceiling", value: orOff(each(given.CeilingPercents, percentText)...), rank: rankOther},
+		{name: "alerts expiry", value: orOff(unlessZero(given.ExpiryUs, lengthText)), rank: rankOther},
+	}, otherFields("alerts ", given, "Owed", "BalancePercents", "CeilingPercents", "ExpiryUs")...)
+}
+
 func expression(name string, program *edgev1.Program, r rank) setting {
 	return setting{name: name, value: userText(program.GetSource()), rank: r}
 }
@@ -174,7 +187,7 @@ func topLevel(p *edgev1.Policy) part {
 			{name: "responses retry_after", value: retryAfterText(p.GetResponses().GetRetryAfter()), rank: rankOther},
 		},
 			variableSettings(p.GetVariables()),
-			otherFields("alerts ", p.GetMoneyAlerts()),
+			moneyAlertSettings(p.GetMoneyAlerts()),
 			otherFields("identity ", p.GetIdentity()),
 			otherFields("responses ", p.GetResponses(), "RetryAfter"),
 			otherFields("", p, "Plans", "Limits", "Routes", "DefaultRoute", "Identity", "Responses", "Tables", "Variables",

@@ -20,6 +20,8 @@ limits:
   user:      {quota: day, max: 2, by: 'headers["x-user"]', max_values: 4}
   model:     {window: 1h, max: 5, by: body.model}
   team:      {bucket: 1h, max: 2, by: caller.labels.team}
+  wallet:    {quota: month, max: 0, cap: prepaid}
+  roofed:    {quota: month, max: 1, cap: soft, ceiling: 3, overage: {price: 1, currency: EUR}}
   watched:   {quota: day, max: 1, by: query.user, shadow: true}
 
 plans:
@@ -30,6 +32,10 @@ routes:
   GET /call:      {charge: {calls: 1}}
   GET /other:     {charge: {calls: 1}}
   GET /v2/{key}:  {charge: {calls: 1}}
+  /files/**:      {charge: {calls: 1}}
+  GET /wallet:    {charge: {wallet: 2}}
+  GET /roofed:    {charge: {roofed: 1}}
+  GET /usage:     usage
   GET /keyed:     {charge: {by_key: 1}}
   GET /open:      {access: optional, charge: {calls: 1, strangers: 1}}
   GET /shared:    {access: optional, charge: {calls: 1, budget: 1}}

@@ -102,7 +102,7 @@ func (m *Machine) Name(p *Program) (name []byte, ok bool) {
 	case m.failure.missing, value.Kind == field.String && len(value.Text) == 0 && m.failure.problem == notIDs:
 		return nil, true
 	case value.Kind == field.List || m.failure.problem == notIDs || hasC1Control(value.Text):
-		m.failure = failure{subject: inputName(&p.root), problem: "must be a string or a number of at most 128 bytes, without control characters"}
+		m.failure = failure{subject: inputName(&p.root), problem: "must be a number, or at most 128 bytes of UTF-8 without control characters"}
 		return nil, false
 	default:
 		return value.Text, m.ok()
