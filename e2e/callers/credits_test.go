@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/tidwall/gjson"
+
+	"github.com/allotproxy/allot/e2e/internal/harness"
 )
 
 func (r *rig) credits(t *testing.T) {
@@ -26,7 +28,10 @@ func (r *rig) credits(t *testing.T) {
 	r.plane.Clock.Set(endsAt.Add(time.Second))
 	r.allot(t, "record", account.ID, "wallet", "--amount", "4", "--idempotency-key", "job")
 	statuses(t, client, "GET /wallet", "", 402)
-	want(t, "the usage endpoint after the expiry", shown(), `["prepaid",10,0,{"bought":105,"used":7,"expired":98,"left":0,"debt":3}]`)
+	// The endpoint asks for usage from elsewhere every two seconds.
+	harness.Eventually(t, func() error {
+		return harness.Equal("the usage endpoint after the expiry", shown(), `["prepaid",10,0,{"bought":105,"used":7,"expired":98,"left":0,"debt":3}]`)
+	})
 }
 
 func (r *rig) ceiling(t *testing.T) {
