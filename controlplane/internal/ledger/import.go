@@ -223,6 +223,9 @@ func (in *importer) commit(actor string) {
 func (in *importer) news(a *importedAccount) []*edgev1.Change {
 	changes := []*edgev1.Change{{Account: a.account.Account}}
 	for _, key := range a.changedKeys {
+		if restricted(key.Key) && key.RevokedUS == 0 {
+			changes = append(changes, in.restrictions(a.account, key))
+		}
 		for _, id := range in.revokedSecrets(key) {
 			changes = append(changes, &edgev1.Change{Account: a.account.Account, RevokedKey: id})
 		}

@@ -82,6 +82,7 @@ func (l *Ledger) RotateKey(ctx context.Context, actor string, id uint64, grace t
 		}
 		t.audit(actor, "key.rotate", account.Id, describe(nil, facts{"earlier secrets end by": timeText(endsUS)}, render.KeyID(id)))
 		t.reviseKey(account, *key, ended)
+		t.publish(t.restrictions(account, *key))
 		t.publish(&edgev1.Change{CredentialsAdded: true})
 		return nil
 	})
@@ -143,6 +144,17 @@ func (t *txn) secretsOf(key Key) (secrets []keptSecret) {
 		})
 	}
 	return append(secrets, key.currentSecret())
+}
+
+// restrictions is the news of when each of a revised key's secrets ends, and which routes it may call.
+func (t *txn) restrictions(account Account, key Key) *edgev1.Change {
+	change := &edgev1.Change{Account: account.Account}
+	for _, s := range t.secretsOf(key) {
+		change.Restrictions = append(change.Restrictions, &edgev1.Restrictions{
+			Secret: s.id(), ExpiresUs: earlierEnd(key.ExpiresUs, s.endsUS), Routes: key.Routes,
+		})
+	}
+	return change
 }
 
 // revokedSecrets gives the ids that proxies must be told of if a key is revoked, and otherwise none.

@@ -133,6 +133,14 @@ func (e *Entry) LearnKey(caller *edgev1.Caller, hash [sha256.Size]byte, generati
 	}
 }
 
+// Restrict takes a secret's expiry and routes as of a version of its account, unless e has them already.
+// The key's other terms stay out of date, so its next request still looks it up if it can.
+func (e *Entry) Restrict(r *edgev1.Restrictions, version int64) {
+	if version > e.Version {
+		e.ExpiresUS, e.Routes = r.ExpiresUs, append(e.Routes[:0], r.Routes...)
+	}
+}
+
 // isOlderThan allows for a lower version being the newer across generations, as when the database was restored.
 func (e *Entry) isOlderThan(version int64, generation uint32) bool {
 	return generation > e.Generation || generation == e.Generation && version > e.Version

@@ -128,6 +128,9 @@ func (u *Uplink) apply(change *edgev1.Change, now time.Duration) {
 	if change.Account != nil {
 		u.learnAccount(change.Account, u.policy.Generation, now)
 	}
+	for _, r := range change.Restrictions {
+		u.store.Update(entry.KeyID(owner.ID(r.Secret)), now, func(e *entry.Entry) { e.Restrict(r, change.Account.GetVersion()) })
+	}
 	for _, holder := range change.Recalls {
 		u.store.Update(u.entryOf(holder), now, (*entry.Entry).Recall)
 	}

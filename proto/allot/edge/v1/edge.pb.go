@@ -1087,6 +1087,9 @@ type Change struct {
 	Refreshes []*Holder `protobuf:"bytes,5,rep,name=refreshes,proto3" json:"refreshes,omitempty"`
 	// Too much changed to list: a proxy trusts nothing it has cached.
 	Everything bool `protobuf:"varint,6,opt,name=everything,proto3" json:"everything,omitempty"`
+	// New restrictions on the secrets of one of that account's keys. A proxy looks a changed
+	// key up at its next request, but by then it may be cut off and have to go by what it has.
+	Restrictions []*Restrictions `protobuf:"bytes,7,rep,name=restrictions,proto3" json:"restrictions,omitempty"`
 }
 
 func (x *Change) Reset() {
@@ -1135,6 +1138,49 @@ func (x *Change) GetEverything() bool {
 		return x.Everything
 	}
 	return false
+}
+
+func (x *Change) GetRestrictions() []*Restrictions {
+	if x != nil {
+		return x.Restrictions
+	}
+	return nil
+}
+
+// Restrictions are those of one secret, as a Caller's Key gives them.
+type Restrictions struct {
+	unknownFields []byte
+	// The first eight bytes of the secret's hash.
+	Secret    uint64   `protobuf:"fixed64,1,opt,name=secret,proto3" json:"secret,omitempty"`
+	ExpiresUs int64    `protobuf:"varint,2,opt,name=expires_us,json=expiresUs,proto3" json:"expiresUs,omitempty"`
+	Routes    []uint64 `protobuf:"fixed64,3,rep,packed,name=routes,proto3" json:"routes,omitempty"`
+}
+
+func (x *Restrictions) Reset() {
+	*x = Restrictions{}
+}
+
+func (*Restrictions) ProtoMessage() {}
+
+func (x *Restrictions) GetSecret() uint64 {
+	if x != nil {
+		return x.Secret
+	}
+	return 0
+}
+
+func (x *Restrictions) GetExpiresUs() int64 {
+	if x != nil {
+		return x.ExpiresUs
+	}
+	return 0
+}
+
+func (x *Restrictions) GetRoutes() []uint64 {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
 }
 
 // Holder names an owner, as a Batch does.
@@ -2374,6 +2420,18 @@ func (m *Change) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if len(m.Restrictions) > 0 {
+		for iNdEx := len(m.Restrictions) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Restrictions[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x3a
+		}
+	}
 	if m.Everything {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Everything)
 		i--
@@ -2422,6 +2480,56 @@ func (m *Change) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
 		i--
 		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Restrictions) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Restrictions) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Restrictions) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Routes) > 0 {
+		for iNdEx := len(m.Routes) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(m.Routes[iNdEx]))
+		}
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(len(m.Routes)*8))
+		i--
+		dAtA[i] = 0x1a
+	}
+	if m.ExpiresUs != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.ExpiresUs))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.Secret != 0 {
+		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(m.Secret))
+		i--
+		dAtA[i] = 0x9
 	}
 	return len(dAtA) - i, nil
 }
@@ -2825,6 +2933,23 @@ func (m *Change) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeBoolNonZero(1, m.Everything)
+	for _, e := range m.Restrictions {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Restrictions) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Secret)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.ExpiresUs)
+	n += protobuf_go_lite.SizeFixed64Packed(1, m.Routes)
 	n += len(m.unknownFields)
 	return n
 }
@@ -4712,6 +4837,115 @@ func (m *Change) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Everything = bool(v)
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Restrictions", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Restrictions = append(m.Restrictions, &Restrictions{})
+			if err := m.Restrictions[len(m.Restrictions)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Restrictions) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Restrictions: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Restrictions: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Secret", wireType)
+			}
+			m.Secret = 0
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Secret = uint64(_v64)
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ExpiresUs", wireType)
+			}
+			m.ExpiresUs = 0
+			m.ExpiresUs, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 3:
+			if wireType == 1 {
+				var v uint64
+				var _v64 uint64
+				_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				v = uint64(_v64)
+				m.Routes = append(m.Routes, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedFixedElementCount(dAtA[iNdEx:postIndex], 8)
+				if elementCount != 0 && len(m.Routes) == 0 {
+					m.Routes = make([]uint64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint64
+					var _v64 uint64
+					_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					v = uint64(_v64)
+					m.Routes = append(m.Routes, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Routes", wireType)
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
