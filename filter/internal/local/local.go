@@ -90,7 +90,7 @@ func (c *Counters) change(use Use, now time.Duration, edit func() bool) bool {
 			return false
 		case !exists && c.counter.Level == 0:
 			return true
-		case !exists && !c.bucket.MakeRoom(func(value []byte) (int64, bool) { return worth(value, now) }):
+		case !exists && !c.bucket.MakeRoom(func(r table.Record) (int64, bool) { return worth(r.Value, now) }):
 			return false
 		}
 		c.encoded = table.AppendList(table.AppendFlat(c.encoded[:0], &c.counter.head), c.counter.marks)

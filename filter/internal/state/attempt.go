@@ -22,16 +22,21 @@ func (r *Reservation) Attempt(entries *Entries, now time.Duration) *Attempt {
 	if a.Reservation, a.slots, a.now = r, nil, now; entries != nil {
 		a.slots = entries.slots
 	}
-	for i := range a.slots {
+	r.shareIn(a.slots)
+	return a
+}
+
+// shareIn gives the reservation one share for each slot, and keeps those that it had already.
+func (r *Reservation) shareIn(slots []slot) {
+	for i := range slots {
 		if i == len(r.shares) {
 			r.shares = append(r.shares, share{})
 		}
-		if sh := &r.shares[i]; sh.entry != a.slots[i].id {
-			*sh = share{owner: a.slots[i].Owner, entry: a.slots[i].id}
+		if sh := &r.shares[i]; sh.entry != slots[i].id {
+			*sh = share{owner: slots[i].Owner, entry: slots[i].id}
 		}
 	}
-	r.shares = r.shares[:len(a.slots)]
-	return a
+	r.shares = r.shares[:len(slots)]
 }
 
 // Leased implements admission.Counters.

@@ -51,7 +51,7 @@ func (r *Reservation) AddOwners(entries *Entries, generation uint32, now time.Du
 		}
 		id := s.entryOf(account, c.Owner, c.IsValue())
 		for !s.load(added, id) {
-			if room := r.place(id, c, terms, now); room != Placed {
+			if room := r.place(id, c, terms, entries, now); room != Placed {
 				return entries, room
 			}
 		}
@@ -69,6 +69,17 @@ func (e *Entries) has(id owner.ID) bool {
 		}
 	}
 	return false
+}
+
+// includes reports whether an entry is one of these. A request that evicted
+// one of its own to place another would have to start again, for ever.
+func (e *Entries) includes(id table.ID) bool {
+	for i := range e.slots {
+		if e.slots[i].id == id {
+			return true
+		}
+	}
+	return e.Rotated() && e.laterSecret.id == id
 }
 
 // EntryOf names the entry that carries an owner's counters.
@@ -92,23 +103,26 @@ func (s *Store) entryOf(account table.ID, id owner.ID, isValue bool) table.ID {
 var globalEntry = entry.AccountID(owner.GlobalAccount)
 
 // place tries once to add an entry. It also gives Placed if another worker got in first, so that the caller looks again.
-func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, now time.Duration) Room {
+func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, loaded *Entries, now time.Duration) Room {
 	s, copied := r.store, &r.store.scratch
 	if s.load(copied, id) {
 		return Placed
 	}
 	if c.IsValue() {
-		switch oldest, crowded, evictable := copied.oldestNeighbour(id, now); {
+		switch oldest, crowded, evictable := copied.oldestNeighbour(id, loaded, now); {
 		case !crowded:
 		case evictable:
 			copied.bucket.Remove(oldest)
 		default:
 			s.Update(oldest, now, (*entry.Entry).Recall)
 			r.await(copied)
+			if len(r.shares) == 0 {
+				r.shareIn(loaded.slots[:1]) // So that it takes one of its account's parking places.
+			}
 			return Clearing
 		}
 	}
-	if !s.makeRoom(copied, now) {
+	if !s.makeRoom(copied, loaded, now) {
 		return NoRoom
 	}
 	copied.ResetAs(c.Owner, c.IsValue(), c.Value, now)
@@ -119,7 +133,7 @@ func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, 
 
 // oldestNeighbour looks at the account's other values in the slot's bucket. It picks the
 // longest idle of those that can be evicted, or else of those that no request is using.
-func (s *slot) oldestNeighbour(id table.ID, now time.Duration) (oldest table.ID, crowded, evictable bool) {
+func (s *slot) oldestNeighbour(id table.ID, spared *Entries, now time.Duration) (oldest table.ID, crowded, evictable bool) {
 	var space [table.Ways]table.Record
 	neighbours := slices.DeleteFunc(s.bucket.Records(space[:0]), func(r table.Record) bool { return r.ID[0] != id[0] || !s.Decode(r.Value) || !s.IsValue() })
 	if len(neighbours) < valueWays {
@@ -127,6 +141,9 @@ func (s *slot) oldestNeighbour(id table.ID, now time.Duration) (oldest table.ID,
 	}
 	bestRank, bestUse := -1, time.Duration(0)
 	for _, record := range neighbours {
+		if spared.includes(record.ID) {
+			continue
+		}
 		s.Decode(record.Value)
 		rank := 0
 		if s.Evictable(now) {

@@ -54,7 +54,7 @@ func (r *Reservation) Reset(store *Store, request *admission.Request, client Cli
 	r.store, r.request, r.client, r.shares = store, request, client, shares
 }
 
-// Account names the entry of the request's account, once an attempt has been made on it.
+// Account names the entry of the request's account, once the request has made an attempt on it or has waited for room.
 func (r *Reservation) Account() (_ table.ID, known bool) {
 	if len(r.shares) == 0 || r.shares[0].owner != owner.Account {
 		return table.ID{}, false

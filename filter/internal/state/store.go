@@ -98,7 +98,7 @@ func (s *Store) Update(id table.ID, now time.Duration, change func(*entry.Entry)
 func (s *Store) Upsert(id table.ID, now time.Duration, change func(*entry.Entry)) bool {
 	for copied := &s.scratch; ; {
 		if !s.load(copied, id) {
-			if !s.makeRoom(copied, now) {
+			if !s.makeRoom(copied, &Entries{}, now) {
 				return false
 			}
 			copied.Reset(now)
@@ -109,11 +109,12 @@ func (s *Store) Upsert(id table.ID, now time.Duration, change func(*entry.Entry)
 	}
 }
 
-// makeRoom evicts the longest idle entry from a slot's bucket, if that is full. It overwrites the slot's entry.
-func (s *Store) makeRoom(copied *slot, now time.Duration) (fits bool) {
-	fits = copied.bucket.MakeRoom(func(value []byte) (int64, bool) {
-		whole := copied.Decode(value)
-		return int64(copied.UsedAt), !whole || copied.Evictable(now)
+// makeRoom evicts the longest idle entry from a slot's bucket, if that is full.
+// It spares those that a request has loaded, and overwrites the slot's entry.
+func (s *Store) makeRoom(copied *slot, spared *Entries, now time.Duration) (fits bool) {
+	fits = copied.bucket.MakeRoom(func(record table.Record) (int64, bool) {
+		whole := copied.Decode(record.Value)
+		return int64(copied.UsedAt), !whole || copied.Evictable(now) && !spared.includes(record.ID)
 	})
 	if !fits {
 		s.stats.Add(stats.TableFull)

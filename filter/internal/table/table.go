@@ -129,7 +129,7 @@ func (b *Bucket) Put(id ID, value []byte) {
 
 // MakeRoom makes sure that a new record fits. From a full bucket it evicts the
 // record of least worth, and reports false if none may go.
-func (b *Bucket) MakeRoom(worth func(value []byte) (worth int64, evictable bool)) bool {
+func (b *Bucket) MakeRoom(worth func(Record) (worth int64, evictable bool)) bool {
 	var space [Ways]Record
 	records := b.Records(space[:0])
 	if len(records) < Ways {
@@ -137,7 +137,7 @@ func (b *Bucket) MakeRoom(worth func(value []byte) (worth int64, evictable bool)
 	}
 	victim, least := -1, int64(0)
 	for i, record := range records {
-		if value, evictable := worth(record.Value); evictable && (victim < 0 || value < least) {
+		if value, evictable := worth(record); evictable && (victim < 0 || value < least) {
 			victim, least = i, value
 		}
 	}

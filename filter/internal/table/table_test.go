@@ -48,10 +48,10 @@ func TestAFullBucketEvictsTheLeastThatMayGo(t *testing.T) {
 	for i := range Ways {
 		bucket.Put(ID{uint64(i)}, []byte{byte(i)})
 	}
-	if bucket.MakeRoom(func([]byte) (int64, bool) { return 0, false }) {
+	if bucket.MakeRoom(func(Record) (int64, bool) { return 0, false }) {
 		t.Fatal("made room though nothing may go")
 	}
-	if !bucket.MakeRoom(func(value []byte) (int64, bool) { return int64(value[0]), value[0] >= 3 }) {
+	if !bucket.MakeRoom(func(r Record) (int64, bool) { return int64(r.Value[0]), r.Value[0] >= 3 }) {
 		t.Fatal("made no room")
 	}
 	if _, kept := bucket.Find(ID{3}); kept || len(bucket.Records(nil)) != Ways-1 {
