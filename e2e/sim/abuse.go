@@ -39,7 +39,7 @@ func (t *trial) scheduleAbuse() {
 		return
 	}
 	t.abuser = &abuser{account: t.addAccount(abuserID, vast, 1), released: map[string]bool{}}
-	abuses := []func(*thread){t.releaseInBulk, t.poisonBatches}
+	abuses := []func(*thread){t.releaseInBulk, t.poisonBatches, t.inventValues}
 	// A worker that stalls all the time needs seconds for thousands of requests, whoever sends them.
 	if t.stallChance == 0 {
 		abuses = append(abuses, t.floodWithCalls, t.floodWithKeys)
@@ -59,7 +59,7 @@ func (t *trial) scheduleAbuse() {
 }
 
 func (t *trial) abuse(victim *thread, count int, s script) {
-	s.key, s.address = t.abuser.keys[0].secret, abusersAddress
+	s.key, s.address = t.abuser.keys[0].secrets[0].text, abusersAddress
 	for range count {
 		t.abuser.requests = append(t.abuser.requests, victim.send(s))
 	}
@@ -98,6 +98,14 @@ func (t *trial) floodWithKeys(victim *thread) {
 	}
 }
 
+// inventValues sends more values than the account may have, and than fit in its part of a small table.
+func (t *trial) inventValues(victim *thread) {
+	t.counts["floods of invented values"]++
+	for range 2 * maxValues {
+		t.abuse(victim, 1, script{target: fmt.Sprintf("%s?user=u%d&model=m%[2]d", byBoth, t.requests)})
+	}
+}
+
 // poisonBatches has the control plane refuse every call with the abuser's usage in it, until the healing.
 func (t *trial) poisonBatches(victim *thread) {
 	t.network.refuses = func(request *edgev1.SyncRequest) bool {
@@ -129,12 +137,19 @@ func (t *trial) auditAbuser() {
 			if r.served {
 				t.fail("isolated: the abuser's %v named too many holds, and was served", r)
 			}
+		case r.gotStatus == http.StatusTooManyRequests && strings.Contains(r.gotBody, "different values"):
+			t.counts["refusals of one value too many"]++
 		case !r.served && r.decided() && r.gotStatus != http.StatusServiceUnavailable:
 			t.fail("isolated: the abuser's %v got %d %s", r, r.gotStatus, r.gotBody)
 		case r.served && r.target != releaseMany:
 			calls = calls.plus(possibly(whole(1), sure))
 		case r.answered && r.served:
 			releases = releases.plus(possibly(holdsInRequest, sure))
+		}
+	}
+	for _, l := range []*limit{perUser, perModel} {
+		if listed := t.valuesOf(t.abuser.account, l); listed.Count > maxValues || len(listed.Values) > maxValues {
+			t.fail("bounded: the ledger counts %d and lists %d of the abuser's values of %s", listed.Count, len(listed.Values), l.name)
 		}
 	}
 	history, err := t.control.admin.GetUsageHistory(context.Background(), &adminv1.GetUsageHistoryRequest{Account: t.abuser.id})

@@ -21,8 +21,15 @@ type account struct {
 }
 
 type key struct {
-	id     uint64
-	secret string
+	id uint64
+	// secrets ends with the current one.
+	secrets []*secret
+}
+
+type secret struct {
+	text string
+	// first is the number of the standing that it came with.
+	first int
 }
 
 // standing is one version of an account and its keys.
@@ -34,7 +41,23 @@ type standing struct {
 	anchorUS, renewedUS int64
 	// overrides has the account's own under a nil key.
 	overrides map[keyLimit]amount.Amount
+	ofValues  map[valueLimit]amount.Amount
 	revoked   []*key
+	// These have the keys that expire, and the secrets that a rotation has replaced, with the times when they end.
+	expiries map[*key]time.Duration
+	graces   map[*secret]time.Duration
+}
+
+func firstStanding(plan string, anchorUS int64) *standing {
+	return &standing{
+		plan: plan, anchorUS: anchorUS, overrides: map[keyLimit]amount.Amount{}, ofValues: map[valueLimit]amount.Amount{},
+		expiries: map[*key]time.Duration{}, graces: map[*secret]time.Duration{},
+	}
+}
+
+type valueLimit struct {
+	value string
+	limit *limit
 }
 
 type keyLimit struct {
@@ -48,6 +71,7 @@ func (s *standing) since() time.Duration { return s.from }
 func (a *account) revise(now time.Duration) *standing {
 	next := *latest(a.standings)
 	next.from, next.overrides, next.revoked = now, maps.Clone(next.overrides), slices.Clone(next.revoked)
+	next.ofValues, next.expiries, next.graces = maps.Clone(next.ofValues), maps.Clone(next.expiries), maps.Clone(next.graces)
 	next.number++
 	a.standings = append(a.standings, &next)
 	return &next
@@ -77,14 +101,18 @@ type ceiling struct {
 }
 
 // ceilings returns the plan's cap on a caller, then its key's extra one if it has that.
-func ceilings(e *edition, s *standing, k *key, l *limit) []ceiling {
+func ceilings(e *edition, s *standing, v *visit, l *limit) []ceiling {
+	k := v.key
+	if maximum, set := s.ofValues[valueLimit{v.value(l), l}]; set {
+		return []ceiling{{max: maximum, hard: true}}
+	}
 	switch {
 	case l.perIP:
 		return []ceiling{{max: knocksMax, hard: true}}
 	case l.most == 0:
 		return []ceiling{{max: terms.Unlimited}}
 	}
-	main := ceiling{max: e.maximums[planLimit{s.plan, l}], hard: !isSoft(s.plan, l), onKey: countsPerKey(s.plan, l)}
+	main := ceiling{max: e.maximums[setIn(s.plan, l)], hard: !isSoft(s.plan, l), onKey: countsPerKey(s.plan, l)}
 	if maximum, set := s.overrides[keyLimit{nil, l}]; set {
 		main.max = maximum
 	}

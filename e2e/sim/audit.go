@@ -61,13 +61,14 @@ func (t *trial) audit() {
 		t.auditHolds(a, served)
 		t.auditPrices(a, served)
 	}
+	t.auditUntallied(served)
 	t.auditAbuser()
 	t.auditMemory()
 }
 
 func (t *trial) auditTerms(v *visit) {
-	if !slices.ContainsFunc(v.standings, func(s *standing) bool { return !s.suspended && !slices.Contains(s.revoked, v.key) }) {
-		t.fail("at once: %v came at %v and was served, though suspended or revoked since %v", v, v.arrivedAt, v.standings[0].from)
+	if !slices.ContainsFunc(v.standings, func(s *standing) bool { return !s.suspended && v.worksUntil(s) > v.decidingAt-v.slip() }) {
+		t.fail("at once: %v came at %v and was served, though suspended, revoked or expired under the terms of %v", v, v.arrivedAt, v.standings[0].from)
 	}
 	if v.trusted() && (!v.outOfTouch() || !slices.ContainsFunc(v.editions, func(e *edition) bool { return !e.deny })) {
 		t.fail("exact: %v was served without a lease at %v, and not in an outage under `allow`", v, v.decidedAt)
@@ -84,11 +85,19 @@ func (t *trial) auditHop(v *visit, earlier []*visit) {
 	if v.account != t.steady || v.route == takeSeat || v.route == leaveSeat || t.buckets == 1 || drained && drainedAt <= v.decidedAt {
 		return
 	}
+	// The whole API may be near a cap, however far the account is from its own.
+	if slices.ContainsFunc(limits, func(l *limit) bool {
+		return l.global && v.prices[l] > 0 && latest(v.editions).maximums[setIn("", l)] != vastMax
+	}) {
+		return
+	}
 	seen := slices.ContainsFunc(earlier, func(x *visit) bool {
 		return x.account == v.account && x.key == v.key && x.thread.proxy == p && x.route == v.route && x.decidedAt < v.arrivedAt &&
 			v.arrivedAt-x.arrivedAt < time.Minute && !p.troubled(x.arrivedAt-backOff, v.decidedAt) &&
 			len(inForce(t.editions, x.horizon, v.decidedAt)) == 1 &&
-			!slices.ContainsFunc(limits, func(l *limit) bool { return v.prices[l] > 0 && !surelyTogether(x, v, l) })
+			!slices.ContainsFunc(limits, func(l *limit) bool {
+				return v.prices[l] > 0 && (!surelyTogether(x, v, l) || x.value(l) != v.value(l))
+			})
 	})
 	if seen {
 		t.counts["requests owed no hop"]++
@@ -111,8 +120,11 @@ func (t *trial) auditWait(v *visit) {
 func (t *trial) auditRefusal(v *visit, served []*visit) {
 	switch v.gotStatus {
 	case http.StatusUnauthorized:
-		if !slices.Contains(latest(v.standings).revoked, v.key) {
+		if !slices.ContainsFunc(v.standings, func(s *standing) bool { return v.knownTo(s) && v.worksUntil(s) <= v.decidedAt+v.slip() }) {
 			t.fail("%v has a good key and got 401", v)
+		}
+		if strings.Contains(v.gotBody, "expired") {
+			t.counts["calls with an expired secret"]++
 		}
 	case http.StatusForbidden:
 		if !slices.ContainsFunc(v.standings, func(s *standing) bool { return s.suspended }) {
@@ -146,7 +158,8 @@ func (t *trial) explainsUnavailable(v *visit, served []*visit) bool {
 		return p.killedAt <= v.decidedAt || p.troubled(v.arrivedAt-backOff, v.decidedAt)
 	})
 	return unreachable || slices.ContainsFunc(served, func(x *visit) bool {
-		return x.account == v.account && x.decidedAt <= v.decidedAt && (x.stranded() || x.endedAt >= v.decidedAt-reportLag && x.endedAt-x.decidedAt > time.Second)
+		related := x.account == v.account || x.prices[budget] > 0 && v.prices[budget] > 0
+		return related && x.decidedAt <= v.decidedAt && (x.stranded() || x.endedAt >= v.decidedAt-reportLag && x.endedAt-x.decidedAt > time.Second)
 	})
 }
 

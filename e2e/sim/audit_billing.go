@@ -19,6 +19,9 @@ func (k *key) number() uint64 {
 }
 
 func (v *visit) countsOn(use line) bool {
+	if !use.limit.tallied() {
+		return use == v.lineOf(use.limit)
+	}
 	return v.account.id == use.account && (use.key == 0 || use.key == v.key.number())
 }
 

@@ -25,8 +25,8 @@ func (t *trial) auditCaps(v *visit, earlier []*visit) {
 	}
 }
 
-func shareCounter(a, b *visit, bound ceiling) bool {
-	return a.account == b.account && (!bound.onKey || a.key == b.key)
+func shareCounter(a, b *visit, l *limit, bound ceiling) bool {
+	return l.global || a.account == b.account && a.value(l) == b.value(l) && (!bound.onKey || a.key == b.key)
 }
 
 func (t *trial) auditTotal(v *visit, l *limit, earlier []*visit) {
@@ -34,7 +34,7 @@ func (t *trial) auditTotal(v *visit, l *limit, earlier []*visit) {
 	overflows := func(bound ceiling) bool {
 		level, most = v.prices[l], bound.max+bound.credited.most
 		for _, x := range earlier {
-			if shareCounter(x, v, bound) && surelyTogether(x, v, l) && x.unseatedAt > v.decidedAt {
+			if shareCounter(x, v, l, bound) && surelyTogether(x, v, l) && x.unseatedAt > v.decidedAt {
 				level += countsAgainst(x, v, l, bound)
 			}
 		}
@@ -71,7 +71,7 @@ func countsAgainst(x, v *visit, l *limit, bound ceiling) amount.Amount {
 // an admin says so, though some of it may have been spent.
 func (t *trial) releasedBy(v *visit, l *limit) (total amount.Amount) {
 	for _, r := range t.released {
-		if r.account == v.account.id && r.limit == l && r.at <= v.decidedAt && overlap(v.periods[l], t.startsMeant(r)) {
+		if r.limit == l && (l.tallied() && r.account == v.account.id || v.countsOn(r.line)) && r.at <= v.decidedAt && overlap(v.periods[l], t.startsMeant(r)) {
 			total += r.amount
 		}
 	}
@@ -81,6 +81,7 @@ func (t *trial) releasedBy(v *visit, l *limit) (total amount.Amount) {
 // auditSpent requires that a quota refused a visit only when there was no room for it.
 func (t *trial) auditSpent(v *visit, l *limit, served []*visit) {
 	t.counts["refusals by a spent quota"]++
+	t.counts["refusals by "+l.name]++
 	price := v.prices[l]
 	for _, e := range v.editions {
 		price = max(price, e.prices(v.route)[l])
@@ -89,7 +90,7 @@ func (t *trial) auditSpent(v *visit, l *limit, served []*visit) {
 	full := func(bound ceiling) bool {
 		level = 0
 		for _, x := range served {
-			if !shareCounter(x, v, bound) || !overlap(x.periods[l], v.periods[l]) || x.decidingAt > v.decidedAt {
+			if !shareCounter(x, v, l, bound) || !overlap(x.periods[l], v.periods[l]) || x.decidingAt > v.decidedAt {
 				continue
 			}
 			reserved := x.settledAt(l) >= v.decidingAt || x.stranded() && (!x.answered || x.route == abandoned) && v.decidingAt < x.endedAt+t.length+strandedTimeout
@@ -144,7 +145,7 @@ func competes(x, v *visit, l *limit, onKey bool) bool {
 	case l.perIP:
 		// It is charged on arrival, so only a visit that did not wait is known to have been charged when it was decided.
 		return x.address == v.address && !x.parked && !v.parked
-	case !shareCounter(x, v, ceiling{onKey: onKey}):
+	case !shareCounter(x, v, l, ceiling{onKey: onKey}):
 		return false
 	case l.kind == edgev1.Kind_KIND_WINDOW:
 		return v.decidedAt-x.decidingAt < l.span-drifted(l.span)
@@ -159,7 +160,7 @@ func competes(x, v *visit, l *limit, onKey bool) bool {
 func (t *trial) mostOf(v *visit, l *limit, onKey bool, from time.Duration) (most amount.Amount, capped bool) {
 	for _, e := range inForce(t.editions, from, v.decidedAt) {
 		for _, s := range inForce(v.account.standings, from, v.decidedAt) {
-			caps := ceilings(e, s, v.key, l)
+			caps := ceilings(e, s, v, l)
 			i := slices.IndexFunc(caps, func(bound ceiling) bool { return bound.onKey == onKey })
 			if i < 0 {
 				return 0, false
@@ -178,7 +179,7 @@ func (t *trial) auditSockets(v *visit) {
 		level := v.prices[sockets]
 		for _, x := range t.visits {
 			running := x.arrivedAt <= v.decidedAt && (x.endedAt >= v.decidingAt || x.orphaned && x.endedAt+time.Minute >= v.decidingAt)
-			if x != v && x.thread.proxy == v.thread.proxy && shareCounter(x, v, bound) && running {
+			if x != v && x.thread.proxy == v.thread.proxy && shareCounter(x, v, sockets, bound) && running {
 				level += t.editions[0].prices(x.route)[sockets] // An undecided visit can have a slot for a moment.
 			}
 		}

@@ -136,7 +136,7 @@ func (t *trial) usageIn(a *account, l *limit, startUS int64, served []*visit) (a
 		}
 		for _, e := range editions {
 			for _, s := range standings {
-				u.addTerms(lineTerms{s.plan, e.overagePrices[planLimit{s.plan, l}]}, ceilings(e, s, v.key, l)[0].max)
+				u.addTerms(lineTerms{s.plan, e.overagePrices[planLimit{s.plan, l}]}, ceilings(e, s, v, l)[0].max)
 			}
 		}
 		all = append(all, u)

@@ -19,6 +19,7 @@ func (t *trial) scheduleChanges() {
 	for _, change := range []func(*account){
 		t.changePlan, t.changePlan, t.schedulePlan, t.overrideAccount, t.overrideAccount, t.overrideKey, t.overrideKey,
 		t.renew, t.moveAnchor, t.revoke, t.suspend, t.editPolicy, t.editPolicy, t.releaseHold,
+		t.rotate, t.rotate, t.rotate, t.expire, t.expire,
 	} {
 		changes = append(changes, func(a *account) { t.requireSameBills(func() { change(a) }) })
 	}
@@ -45,7 +46,7 @@ func (t *trial) raceWith(a *account) {
 
 func (t *trial) somePlan() string { return pick(t.world, solo, solo, team, team, metered, bulk) }
 
-// busyLimit picks a limit that this trial's traffic is charged to, and that a plan sets.
+// busyLimit picks a limit that this trial's traffic is charged to, and whose maximum can change.
 func (t *trial) busyLimit() *limit {
 	prices := latest(t.editions).prices(pick(t.world, t.routes...))
 	return pick(t.world, slices.DeleteFunc(slices.Clone(limits), func(l *limit) bool { return prices[l] == 0 || l.most == 0 })...)
@@ -61,19 +62,34 @@ func (t *trial) changePlan(a *account) {
 
 func (t *trial) overrideAccount(a *account) {
 	l := t.busyLimit()
-	maximum := someMaximum(t.world, l)
-	t.log("%s gets %v %s", a.id, maximum, l.name)
+	if l.global {
+		l = units
+	}
+	name, value, maximum := l.name, "", someMaximum(t.world, l)
+	if l.by != "" && t.chance(0.6) {
+		value = (&visit{user: pick(t.world, users...), model: pick(t.world, models...)}).value(l)
+		name += "[" + value + "]"
+	}
+	t.log("%s gets %v %s", a.id, maximum, name)
 	_, err := t.control.admin.UpdateAccount(context.Background(), &adminv1.UpdateAccountRequest{
-		Id: a.id, Overrides: map[string]string{l.name: maximum.String()},
+		Id: a.id, Overrides: map[string]string{name: maximum.String()},
 	})
 	t.must(err)
-	a.revise(t.now).overrides[keyLimit{nil, l}] = maximum
+	if next := a.revise(t.now); name == l.name {
+		next.overrides[keyLimit{nil, l}] = maximum
+	} else {
+		t.counts["overrides of one value"]++
+		next.ofValues[valueLimit{value, l}] = maximum
+	}
 }
 
 func (t *trial) overrideKey(a *account) {
 	k, l := pick(t.world, a.keys...), t.busyLimit()
 	if slices.Contains(latest(a.standings).revoked, k) {
 		return
+	}
+	if !l.tallied() {
+		l = units
 	}
 	maximum := whole(between(t.world, 1, l.most/2))
 	t.log("%s/%x gets %v %s", a.id, k.id>>48, maximum, l.name)
@@ -136,7 +152,7 @@ func (t *trial) resume(a *account) {
 
 func (t *trial) editPolicy(a *account) {
 	next, l, plan := latest(t.editions).next(t.now), t.busyLimit(), latest(a.standings).plan
-	next.maximums[planLimit{plan, l}] = someMaximum(t.world, l)
+	next.maximums[setIn(plan, l)] = someMaximum(t.world, l)
 	next.dearPrice, next.deny = whole(between(t.world, 3, 9)), next.deny != t.chance(0.2)
 	if t.chance(0.7) {
 		next.priceOverage(t.world)

@@ -75,15 +75,17 @@ func (t *trial) periodsOf(v *visit, l *limit) (starts []int64) {
 	if t.lengthUS(l) == 0 {
 		return []int64{0}
 	}
-	// A proxy's idea of the time is good to a call's round trip, and drifts between calls.
-	slip := 2*(mostLatency+maxStall) + drifted(v.decidedAt-v.horizon+12*time.Second)
+	a, standings, slip := v.account, v.standings, v.slip()
+	if l.global {
+		a, standings = t.wholeAPI, t.wholeAPI.standings
+	}
 	fromUS, toUS := t.wall(v.horizon-slip).UnixMicro(), t.wall(v.decidedAt+slip).UnixMicro()
 	shownMS, err := strconv.ParseInt(v.header("x-start-"+l.name), 10, 64)
 	shown := func(startUS int64) bool { return err != nil || startUS/1000 == shownMS || startUS/1000+1 == shownMS }
-	for _, s := range v.standings {
+	for _, s := range standings {
 		for _, nameUS := range t.namesBetween(s, l, fromUS, toUS) {
 			// A proxy shows its own name for a period until a current lease gives it the true start.
-			if startUS := t.startMeant(v.account, s, l, nameUS); (shown(startUS) || shown(nameUS)) && !slices.Contains(starts, startUS) {
+			if startUS := t.startMeant(a, s, l, nameUS); (shown(startUS) || shown(nameUS)) && !slices.Contains(starts, startUS) {
 				starts = append(starts, startUS)
 			}
 		}
@@ -94,6 +96,11 @@ func (t *trial) periodsOf(v *visit, l *limit) (starts []int64) {
 	return starts
 }
 
+// slip is how wrong a visit's proxy can be about the time. Its idea is good to a call's round trip, and drifts between calls.
+func (v *visit) slip() time.Duration {
+	return 2*(mostLatency+maxStall) + drifted(v.decidedAt-v.horizon+12*time.Second)
+}
+
 // drifted is the most by which a proxy's clock can be wrong about a length of time.
 func drifted(length time.Duration) time.Duration { return length*maxDrift/1_000_000 + time.Microsecond }
 
@@ -101,7 +108,7 @@ func drifted(length time.Duration) time.Duration { return length*maxDrift/1_000_
 func (v *visit) anyTerms(l *limit, holds func([]ceiling) bool) bool {
 	for _, e := range v.editions {
 		for _, s := range v.standings {
-			caps := ceilings(e, s, v.key, l)
+			caps := ceilings(e, s, v, l)
 			if caps[0].credited = v.account.creditedUnder(s, l, v.periods[l]); holds(caps) {
 				return true
 			}

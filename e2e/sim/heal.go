@@ -15,7 +15,7 @@ func (t *trial) heal() {
 	t.log("healing")
 	// Requests that were due by the end still go out.
 	t.run(2 * time.Second)
-	t.network.weather = nil
+	t.network.weather, t.healed = nil, true
 	if t.network.refuses != nil {
 		t.network.refuses = nil
 		t.run(abandonedBatch)
@@ -77,6 +77,10 @@ func (t *trial) spendOut() {
 	switch busy := t.busyLimit(); {
 	case busy == seats:
 		route = takeSeat
+	case busy == perUser:
+		route = byUser
+	case busy == budget && latest(t.editions).maximums[setIn("", budget)] != vastMax:
+		route = optional
 	case busy == credits || isSoft(latest(a.standings).plan, units):
 		route = "GET /paid"
 	}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"strings"
@@ -118,6 +119,29 @@ func TestCatchesPlantedLostUsage(t *testing.T) {
 			report.Tallies = nil
 		}
 	}, sameLease))
+}
+
+// The proxy reports all that it should, so only the ledger's own figure can tell.
+func TestCatchesAPlantedMiscountOfUntalliedUse(t *testing.T) {
+	for _, l := range []*limit{perUser, budget} {
+		t.Run(l.name, func(t *testing.T) {
+			catches(t, "the ledger's "+l.name, func(w *world) {
+				w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
+					altered := &edgev1.SyncRequest{}
+					body, err := request.MarshalVT()
+					w.must(cmp.Or(err, altered.UnmarshalVT(body)))
+					for _, batch := range altered.Batches {
+						for _, report := range batch.Reports {
+							if limitOf(report.Limit) == l {
+								report.Spent = max(report.Spent-1, 0)
+							}
+						}
+					}
+					return deliver(altered)
+				}
+			})
+		})
+	}
 }
 
 func TestCatchesAPlantedChargeForARefusal(t *testing.T) {

@@ -25,8 +25,13 @@ type limit struct {
 	// afterwards is true when the price is a reservation, and the response gives the cost.
 	afterwards    bool
 	perKey, perIP bool
-	local         bool
+	local, global bool
+	// by is the query parameter that gives a request's value.
+	by string
 }
+
+// tallied is false for a limit that only protects, though the control plane counts it.
+func (l *limit) tallied() bool { return !l.global && l.by == "" }
 
 var (
 	units   = &limit{name: "units", kind: edgev1.Kind_KIND_QUOTA, most: 40}
@@ -42,7 +47,14 @@ var (
 	sockets = &limit{name: "sockets", kind: edgev1.Kind_KIND_IN_FLIGHT, most: 4, local: true}
 	knocks  = &limit{name: "knocks", kind: edgev1.Kind_KIND_BUCKET, span: time.Second, local: true, perIP: true}
 
-	limits = []*limit{units, credits, tokens, pings, seats, burst, paced, recent, streams, nearby, sockets, knocks}
+	budget   = &limit{name: "budget", kind: edgev1.Kind_KIND_QUOTA, most: 40, global: true, onSuccess: true}
+	everyone = &limit{name: "everyone", kind: edgev1.Kind_KIND_BUCKET, most: 12, span: 2 * time.Second, global: true}
+	perUser  = &limit{name: "per_user", kind: edgev1.Kind_KIND_QUOTA, most: 12, by: "user"}
+	perModel = &limit{name: "per_model", kind: edgev1.Kind_KIND_WINDOW, most: 6, span: 2 * time.Second, by: "model"}
+
+	limits = []*limit{
+		units, credits, tokens, pings, seats, burst, paced, recent, streams, nearby, sockets, knocks, budget, everyone, perUser, perModel,
+	}
 	// billedLimits can have a soft cap, and always count per account.
 	billedLimits = []*limit{units, tokens}
 )
@@ -50,6 +62,8 @@ var (
 const (
 	knocksMax = 4 * amount.One
 	vastMax   = 1_000_000 * amount.One
+	// maxValues is more than any customer but the abuser has.
+	maxValues = 12
 	// fallbackCost is charged to tokens when the response does not say.
 	fallbackCost = 3 * amount.One
 	// leavingCost is charged to credits on the route `abandoned`, if the client leaves before the end.
@@ -84,6 +98,9 @@ const takeSeat, leaveSeat, ping, dear = "POST /seats/:id", "DELETE /seats/:id", 
 
 const abandoned = "GET /abandoned"
 
+// The routes of values and of the whole API that are named elsewhere. Strangers may call the last.
+const byUser, byBoth, optional = "GET /user", "GET /model", "GET /optional"
+
 var routes = []struct {
 	name   string
 	prices prices
@@ -101,6 +118,11 @@ var routes = []struct {
 	{"GET /stream", prices{streams: amount.One}},
 	{"GET /near", prices{knocks: amount.One, nearby: amount.One, units: amount.One}},
 	{"GET /socket", prices{sockets: amount.One, units: amount.One}},
+	{byUser, prices{perUser: amount.One}},
+	{byBoth, prices{perUser: amount.One, perModel: amount.One, units: amount.One}},
+	{optional, prices{budget: amount.One}},
+	{"GET /busy", prices{everyone: amount.One, credits: amount.One}},
+	{"GET /all", prices{everyone: amount.One, budget: amount.One, perUser: amount.One, perModel: amount.One, recent: amount.One, units: amount.One}},
 	{takeSeat, prices{seats: amount.One}},
 	{leaveSeat, nil},
 	{ping, prices{pings: amount.One}},
@@ -122,6 +144,14 @@ type edition struct {
 type planLimit struct {
 	plan  string
 	limit *limit
+}
+
+// setIn names where a limit's maximum is set for a plan's accounts. No plan sets that of a global limit.
+func setIn(plan string, l *limit) planLimit {
+	if l.global {
+		plan = ""
+	}
+	return planLimit{plan, l}
 }
 
 func (e *edition) since() time.Duration { return e.from }
@@ -175,7 +205,7 @@ statement_grace: 1s
 identity: {api_key: {bearer: true}, trusted_header: %s, default_plan: %s}
 upstream: {account_header: %s%d}
 responses:
-  headers: {show: each, limits: [units, credits, tokens], fields: {"X-Start-{limit}": "{start|unix_ms}"}}
+  headers: {show: each, limits: [units, credits, tokens, budget, per_user], fields: {"X-Start-{limit}": "{start|unix_ms}"}}
   error: {body: {violated: "{violated}", message: "{message}"}}
 limits:
 `, outage, subjectHeader, vast, editionHeader, e.number)
@@ -186,7 +216,7 @@ limits:
 	for _, plan := range plans {
 		fmt.Fprintf(&text, "  %s:\n", plan)
 		for _, l := range limits {
-			if l.most > 0 {
+			if l.most > 0 && !l.global {
 				fmt.Fprintf(&text, "    %s: {%s}\n", l.name, e.termsYAML(plan, l))
 			}
 		}
@@ -212,6 +242,14 @@ func (e *edition) limitYAML(l *limit) (text string) {
 		if text = "quota: never"; e.periods[l] > 0 {
 			text = fmt.Sprintf("quota: %v, from: anchor", e.periods[l])
 		}
+		if e.periods[l] > 0 && l.global {
+			text = "quota: hour"
+		}
+	}
+	if l.global {
+		text += fmt.Sprintf(", per: global, max: %v", e.maximums[setIn("", l)])
+	} else if l.by != "" {
+		text += fmt.Sprintf(", by: query.%s, max_values: %d", l.by, maxValues)
 	}
 	switch {
 	case l.perIP:
@@ -258,5 +296,9 @@ func (e *edition) routeYAML(route string) string {
 			charges = append(charges, fmt.Sprintf("%s: %v", l.name, price))
 		}
 	}
-	return "charge: {" + strings.Join(charges, ", ") + "}"
+	text := "charge: {" + strings.Join(charges, ", ") + "}"
+	if route == optional {
+		text += ", access: optional"
+	}
+	return text
 }

@@ -30,7 +30,8 @@ func (t *trial) schedulePlan(a *account) {
 	}
 	move := &scheduledMove{plan: t.somePlan(), atUS: t.wall(t.now).UnixMicro()}
 	request := &adminv1.UpdateAccountRequest{Id: a.id, Plan: move.plan}
-	longest := slices.MaxFunc(limits, func(x, y *limit) int { return cmp.Compare(t.lengthUS(x), t.lengthUS(y)) })
+	tallied := slices.DeleteFunc(slices.Clone(limits), func(l *limit) bool { return !l.tallied() })
+	longest := slices.MaxFunc(tallied, func(x, y *limit) int { return cmp.Compare(t.lengthUS(x), t.lengthUS(y)) })
 	if t.lengthUS(longest) > 0 && t.chance(0.5) {
 		move.limit, request.AtPeriodEnd = longest, true
 	} else {

@@ -31,6 +31,8 @@ var exercised = []string{
 	"charges known exactly", "charges that outlasted a change", "periods with two prices",
 	"bulk releases", "floods of calls", "floods of invented keys", "refused_batches", "calls without a key", "refusals by local slots",
 	"admissions after a cost above its reservation", "estimated",
+	"refusals by budget", "refusals by per_user", "overrides of one value", "calls from strangers", "untallied counters known exactly",
+	"floods of invented values", "refusals of one value too many", "rotations", "expiries", "calls with an expired secret",
 }
 
 func TestSeeds(t *testing.T) {

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,10 +12,11 @@ import (
 // visit is a request, and who made it.
 type visit struct {
 	*request
-	account *account
-	key     *key // Nil for a caller whom the trusted header names.
-	route   string
-	model   string
+	account     *account
+	key         *key // Nil for a caller whom the trusted header names.
+	secret      *secret
+	route       string
+	model, user string
 	// seat is the visit whose hold this one releases, and unseatedAt when this one's hold could first have ended.
 	seat       *visit
 	unseatedAt time.Duration
@@ -25,6 +27,20 @@ type visit struct {
 
 // models are the values of the policy's one dimension, which a request may leave out.
 var models = []string{"", "small", "large"}
+
+// users are the values of perUser, which a request may leave out too.
+var users = []string{"", "ann", "bob"}
+
+// value is empty for a limit that does not count by value.
+func (v *visit) value(l *limit) string {
+	switch l {
+	case perUser:
+		return v.user
+	case perModel:
+		return v.model
+	}
+	return ""
+}
 
 func (t *trial) scheduleTraffic() {
 	t.keyless = pick(t.world, 0, 0, 0.3)
@@ -60,7 +76,11 @@ func (t *trial) rush(a *account, count int) {
 			if t.chance(t.keyless) {
 				k = nil
 			}
-			t.visit(p, a, k, pick(t.world, t.routes...), t.someScript())
+			if route := pick(t.world, t.routes...); route == optional && t.chance(0.3) {
+				t.visit(p, t.wholeAPI, nil, route, t.someScript())
+			} else {
+				t.visit(p, a, k, route, t.someScript())
+			}
 		})
 	}
 }
@@ -105,15 +125,26 @@ func (t *trial) visit(p *proxy, a *account, k *key, route string, s script) {
 			v.route, v.key, hold = leaveSeat, v.seat.key, v.seat.id
 		}
 	}
-	if s.target = strings.Replace(v.route, ":id", strconv.Itoa(hold), 1); v.key != nil {
-		s.key = v.key.secret
-		t.log("request %d is from %s/%x", t.requests+1, a.id, v.key.id>>48)
-	} else {
+	switch s.target = strings.Replace(v.route, ":id", strconv.Itoa(hold), 1); {
+	case v.key != nil:
+		v.secret = t.someSecret(v.key)
+		s.key = v.secret.text
+		t.log("request %d is from %s/%x, with the secret of standing %d", t.requests+1, a.id, v.key.id>>48, v.secret.first)
+	case a == t.wholeAPI:
+		t.counts["calls from strangers"]++
+	default:
 		s.subject = a.id
 		t.counts["calls without a key"]++
 	}
-	if v.model = pick(t.world, models...); v.model != "" {
-		s.target += "?model=" + v.model
+	v.model, v.user = pick(t.world, models...), pick(t.world, users...)
+	query := url.Values{}
+	for _, l := range []*limit{perModel, perUser} {
+		if v.value(l) != "" {
+			query.Set(l.by, v.value(l))
+		}
+	}
+	if len(query) > 0 {
+		s.target += "?" + query.Encode()
 	}
 	v.request = thread.send(s)
 	if t.visits = append(t.visits, v); v.route == takeSeat {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/allotproxy/allot/internal/owner"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	"github.com/allotproxy/allot/shared/amount"
 	"github.com/allotproxy/allot/shared/render"
@@ -26,6 +27,8 @@ type trial struct {
 	steady   *account
 	guests   []*account
 	abuser   *abuser // Nil in most trials.
+	// wholeAPI has the periods of the global limits, and the visits of strangers.
+	wholeAPI *account
 	visits   []*visit
 	// routes are those that this trial's clients call.
 	routes []string
@@ -33,6 +36,8 @@ type trial struct {
 	keyless float64
 
 	length time.Duration
+	// healed is true once clients have given up their old secrets.
+	healed bool
 	// drainedAt is when each proxy was first asked to hold nothing ahead.
 	drainedAt map[*proxy]time.Duration
 }
@@ -75,15 +80,20 @@ func newTrial(seed uint64, trace io.Writer) *trial {
 		deny: dice.chance(0.5), dearPrice: whole(between(dice, 3, 9)),
 		periods: map[*limit]time.Duration{}, maximums: map[planLimit]amount.Amount{},
 	}
-	for _, l := range []*limit{units, credits, tokens} {
+	for _, l := range []*limit{units, credits, tokens, perUser} {
 		first.periods[l] = pick(dice, 0, 0, 4*time.Second, 9*time.Second, 30*time.Second)
 	}
+	// The whole API has no anchor, so its periods are the calendar's. A trial begins just before one ends.
+	first.periods[budget] = pick(dice, 0, time.Hour)
 	for _, plan := range plans {
 		for _, l := range limits {
 			if first.maximums[planLimit{plan, l}] = someMaximum(dice, l); plan == vast {
 				first.maximums[planLimit{plan, l}] = vastMax
 			}
 		}
+	}
+	for _, l := range []*limit{budget, everyone} {
+		first.maximums[setIn("", l)] = pick(dice, someMaximum(dice, l), someMaximum(dice, l), vastMax)
 	}
 	// One plan includes little or nothing, so that its overage is common.
 	for _, l := range billedLimits {
@@ -96,7 +106,7 @@ func newTrial(seed uint64, trace io.Writer) *trial {
 		t.length = 45 * time.Second
 	}
 	t.world = newWorld(setup{
-		seed: seed, policy: first.yaml(), trace: trace,
+		seed: seed, policy: first.yaml(), trace: trace, start: time.Date(2027, time.January, 10, 8, 59, 57, 0, time.UTC),
 		workers: pick(dice, 1, 2, 2, 3), buckets: pick[uint32](dice, 1, 4, 64, 64, 64),
 		durable: dice.chance(0.15), stallChance: pick(dice, 0, 0.1, 0.4),
 		fail: func(format string, args ...any) { panic(failure(fmt.Sprintf(format, args...))) },
@@ -118,6 +128,7 @@ func (t *trial) populate() {
 		t.accounts = append(t.accounts, a)
 	}
 	t.steady = t.addAccount("steady", vast, 1)
+	t.wholeAPI = &account{id: owner.GlobalAccount, standings: []*standing{{plan: vast}}}
 	for i := 0; t.buckets == 1 && i < 16; i++ {
 		t.guests = append(t.guests, &account{id: fmt.Sprintf("guest%d", i), standings: []*standing{{plan: vast}}})
 	}
@@ -133,14 +144,13 @@ func (t *trial) startProxy() {
 func (t *trial) addAccount(id, plan string, keys int) *account {
 	created, err := t.control.admin.CreateAccount(context.Background(), &adminv1.CreateAccountRequest{Id: id, Plan: plan})
 	t.must(err)
-	first := &standing{plan: plan, anchorUS: created.Account.Anchor.AsTime().UnixMicro(), overrides: map[keyLimit]amount.Amount{}}
-	a := &account{id: id, standings: []*standing{first}}
+	a := &account{id: id, standings: []*standing{firstStanding(plan, created.Account.Anchor.AsTime().UnixMicro())}}
 	t.log("%s is on %s", id, plan)
 	for range keys {
 		made, err := t.control.admin.CreateKey(context.Background(), &adminv1.CreateKeyRequest{Account: id})
 		t.must(err)
 		number, _ := render.ParseKeyID(made.Key.Id) // The audit finds no usage under a wrong one.
-		a.keys = append(a.keys, &key{id: number, secret: made.Secret})
+		a.keys = append(a.keys, &key{id: number, secrets: []*secret{{text: made.Secret}}})
 	}
 	return a
 }
@@ -150,7 +160,7 @@ func (t *trial) everybody() []*account {
 }
 
 func (t *trial) accountNamed(id string) *account {
-	all := t.everybody()
+	all := append(t.everybody(), t.wholeAPI)
 	return all[slices.IndexFunc(all, func(a *account) bool { return a.id == id })]
 }
 
