@@ -90,6 +90,8 @@ func (t *txn) listValues(batches []*batch) {
 			b := v.batches[j]
 			r.period = t.periodOf(b, r, b.known)
 			inUse := (r.Spent > 0 || b.lendable && r.Least+r.Need+r.Want > 0) && t.isCurrent(b, r)
+			// A proxy that missed a change of anchor has another name for the open period, and its use counts all the same.
+			inUse = inUse || r.Spent > 0 && r.period.StartUS <= t.nowUS && t.nowUS < r.period.EndUS
 			if count := counts.byKey[id.valueList]; !v.listed && inUse && *count < int64(r.limit.MaxValues) {
 				v.listed, *count = true, *count+1
 			}
