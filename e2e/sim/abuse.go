@@ -20,7 +20,8 @@ const (
 	// maxCallBytes is what a filter promises to keep a Sync under.
 	maxCallBytes = 1 << 20
 
-	abuserID       = "abuser"
+	// In a table of four buckets, this id has one that no other account has. Two accounts' values could fill one.
+	abuserID       = "abuser11"
 	releaseMany    = "POST /seats"
 	abusersAddress = "203.0.113.9"
 )

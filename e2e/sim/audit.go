@@ -85,10 +85,8 @@ func (t *trial) auditHop(v *visit, earlier []*visit) {
 	if v.account != t.steady || v.route == takeSeat || v.route == leaveSeat || t.buckets == 1 || drained && drainedAt <= v.decidedAt {
 		return
 	}
-	// The whole API may be near a cap, however far the account is from its own.
-	if slices.ContainsFunc(limits, func(l *limit) bool {
-		return l.global && v.prices[l] > 0 && latest(v.editions).maximums[setIn("", l)] != vastMax
-	}) {
+	// Exception: a global limit that is near its cap is recalled, and a recall takes the leases of all global limits.
+	if v.prices[budget]+v.prices[everyone] > 0 && t.nearGlobalCap(v) {
 		return
 	}
 	seen := slices.ContainsFunc(earlier, func(x *visit) bool {
@@ -105,6 +103,15 @@ func (t *trial) auditHop(v *visit, earlier []*visit) {
 	if seen && v.parked {
 		t.fail("no hop: %v waited for the control plane at %v", v, v.arrivedAt)
 	}
+}
+
+// nearGlobalCap reports whether the trial's traffic has, by a visit, been charged to a global limit with a low cap.
+func (t *trial) nearGlobalCap(v *visit) bool {
+	return slices.ContainsFunc(t.visits, func(x *visit) bool {
+		return x.arrivedAt <= v.decidedAt && slices.ContainsFunc(limits, func(l *limit) bool {
+			return l.global && t.editions[0].prices(x.route)[l] > 0 && latest(v.editions).maximums[setIn("", l)] != vastMax
+		})
+	})
 }
 
 func surelyTogether(a, b *visit, l *limit) bool {

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/protobuf/types/known/timestamppb"
+
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
@@ -182,6 +184,31 @@ func TestRequestsThatWaitForAValuesPlaceAreParkedAsTheirAccount(t *testing.T) {
 		t.Errorf("%d requests are parked, want %d", g.running, parkedPlaces/2)
 	}
 	g.expectReply(g.call(p, newcomer), ok)
+}
+
+// A receipt frees one place, so it must not set every waiting request going.
+func TestValuesThatCrowdOneBucketCostLittleWork(t *testing.T) {
+	const sent = 1000
+	g := newRig(t, 1, setup{policy: perUserOf(deny, 100, sent), buckets: 1, workers: 1})
+	var flood []*request
+	for user := range sent {
+		flood = append(flood, g.begin(g.proxies[0], as(user)))
+	}
+	if got := g.finish(flood); got[ok] < sent/2 || g.loads/sent > 400 {
+		t.Errorf("the requests got %v, and each made %d loads from shared data", got, g.loads/sent)
+	}
+}
+
+func TestAValuesUseInAnOutageCountsThoughTheAnchorHasMoved(t *testing.T) {
+	g := newRig(t, 1, setup{workers: 1, policy: policyOf(allow, "limits: {per_user: {quota: 30d, from: anchor, by: query.user, max: 10}}")})
+	p := g.proxies[0]
+	g.expectReply(g.call(p, as("bob")), ok)
+	p.cut = refusing
+	g.expect(g.inTurn(3, as("ann"), p), statuses{ok: 3})
+	g.update(&adminv1.UpdateAccountRequest{Id: acme, Anchor: timestamppb.New(g.wall(-time.Hour))})
+	p.cut = connected
+	g.run(2 * backOff)
+	g.expect(g.inTurn(10, as("ann"), p), statuses{ok: 7, limited: 3})
 }
 
 // Each new entry is the only one that the other could evict.

@@ -179,6 +179,7 @@ func (t *thread) Now() time.Duration {
 func (t *thread) Random() uint64 { return t.proxy.w.random.Uint64() }
 
 func (t *thread) Load(key string) ([]byte, uint32) {
+	t.proxy.w.loads++
 	if t.loads++; t.loads > maxLoads {
 		t.proxy.w.fail("bounded: %v is in an endless loop", t)
 	}

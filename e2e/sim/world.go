@@ -37,6 +37,7 @@ type world struct {
 	proxies  []*proxy
 	stalled  int // Workers that are in the middle of an event.
 	requests int
+	loads    int // From shared data, by all workers.
 	running  int // Requests that have not ended.
 	// counts has the filter's statistics and the simulator's own.
 	counts map[string]int

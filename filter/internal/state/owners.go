@@ -23,7 +23,7 @@ type Room uint8
 const (
 	// Placed has its entry.
 	Placed Room = iota
-	// Clearing has recalled another of the account's values, whose place it can have once that has reported.
+	// Clearing can have the place of another of the account's values, once that has reported.
 	Clearing
 	// NoRoom has found its bucket full.
 	NoRoom
@@ -52,6 +52,9 @@ func (r *Reservation) AddOwners(entries *Entries, generation uint32, now time.Du
 		id := s.entryOf(account, c.Owner, c.IsValue())
 		for !s.load(added, id) {
 			if room := r.place(id, c, terms, entries, now); room != Placed {
+				if room == Clearing && len(r.shares) == 0 {
+					r.shareIn(entries.slots[:1]) // So that it takes one of its account's parking places.
+				}
 				return entries, room
 			}
 		}
@@ -109,16 +112,17 @@ func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, 
 		return Placed
 	}
 	if c.IsValue() {
-		switch oldest, crowded, evictable := copied.oldestNeighbour(id, loaded, now); {
-		case !crowded:
+		switch oldest, state := copied.oldestNeighbour(id, loaded, now); state {
+		case uncrowded:
 		case evictable:
 			copied.bucket.Remove(oldest)
-		default:
+		case recallable:
 			s.Update(oldest, now, (*entry.Entry).Recall)
 			r.await(copied)
-			if len(r.shares) == 0 {
-				r.shareIn(loaded.slots[:1]) // So that it takes one of its account's parking places.
-			}
+			return Clearing
+		case busy:
+			// A receipt frees only one place, so it wakes only the request that made the recall. The others poll.
+			r.AwaitAccount(loaded)
 			return Clearing
 		}
 	}
@@ -131,29 +135,42 @@ func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, 
 	return Placed
 }
 
-// oldestNeighbour looks at the account's other values in the slot's bucket. It picks the
-// longest idle of those that can be evicted, or else of those that no request is using.
-func (s *slot) oldestNeighbour(id table.ID, spared *Entries, now time.Duration) (oldest table.ID, crowded, evictable bool) {
+// vacancy is how near a value is to giving up its place. The nearest comes last.
+type vacancy uint8
+
+const (
+	// busy is in use by a request, or is reporting already.
+	busy vacancy = iota
+	recallable
+	evictable
+	// uncrowded needs no value to go.
+	uncrowded
+)
+
+// oldestNeighbour looks at the account's other values in the slot's bucket. Of those
+// that are nearest to giving up their places, it picks the longest idle.
+func (s *slot) oldestNeighbour(id table.ID, spared *Entries, now time.Duration) (oldest table.ID, best vacancy) {
 	var space [table.Ways]table.Record
-	neighbours := slices.DeleteFunc(s.bucket.Records(space[:0]), func(r table.Record) bool { return r.ID[0] != id[0] || !s.Decode(r.Value) || !s.IsValue() })
-	if len(neighbours) < valueWays {
-		return oldest, false, false
-	}
-	bestRank, bestUse := -1, time.Duration(0)
-	for _, record := range neighbours {
-		if spared.includes(record.ID) {
+	var bestUse time.Duration
+	neighbours := 0
+	for _, record := range s.bucket.Records(space[:0]) {
+		if record.ID[0] != id[0] || !s.Decode(record.Value) || !s.IsValue() {
 			continue
 		}
-		s.Decode(record.Value)
-		rank := 0
-		if s.Evictable(now) {
-			rank = 2
-		} else if !s.Pinned() {
-			rank = 1
+		state := busy
+		switch neighbours++; {
+		case spared.includes(record.ID):
+		case s.Evictable(now):
+			state = evictable
+		case !s.Pinned() && !s.Recalled && !s.Open:
+			state = recallable
 		}
-		if rank > bestRank || rank == bestRank && s.UsedAt < bestUse {
-			oldest, bestRank, bestUse = record.ID, rank, s.UsedAt
+		if state > best || state == best && s.UsedAt < bestUse {
+			oldest, best, bestUse = record.ID, state, s.UsedAt
 		}
 	}
-	return oldest, true, bestRank == 2
+	if neighbours < valueWays {
+		return oldest, uncrowded
+	}
+	return oldest, best
 }
