@@ -84,7 +84,7 @@ func (a *arena) enter(ctx context.Context, name string, w workload) error {
 	upstream := netip.MustParseAddrPort(api.Addr().String())
 	wiring := envoy.Wiring{NodeID: "bench", Wasm: "bin/floor.wasm", Upstream: upstream}
 	if name == allot {
-		if c.plane, err = startPlane(ctx, dir, w.plan(), w.accounts); err != nil {
+		if c.plane, err = startPlane(ctx, dir, w); err != nil {
 			return err
 		}
 		c.helpers, wiring.Wasm, wiring.ControlPlanes = []int{c.plane.PID()}, "bin/allot.wasm", []netip.AddrPort{c.plane.address}

@@ -11,12 +11,16 @@ function init(args)
   if pick == "strangers" then
     wrk.headers["X-Forwarded-For"] = "@"
   end
+  if pick == "values" then
+    wrk.headers["Authorization"], wrk.headers["X-User"] = "Bearer benchmark-key-1", "@"
+  end
   local template, turn = wrk.format(), tonumber(args[6])
   local before, after = template:match("^(.-)@(.*)$")
   local picks = {
     even = function() turn = turn % count + 1; return before .. turn .. after end,
     -- The chance of the nth account falls as 1/n.
     tail = function() return before .. math.floor((count + 1) ^ math.random()) .. after end,
+    values = function() turn = turn + 1; return before .. turn .. after end,
     strangers = function()
       local address = string.format("2001:db8:%x:%x::1", math.random(65535), math.random(65535))
       return (template:gsub("@", address))

@@ -23,6 +23,7 @@ type options struct {
 	ratelimitPIDs string
 	soakRequests  int
 	stored        int
+	values        int
 	chart         string
 	dir           string
 }
@@ -44,6 +45,7 @@ func parts() (all []part) {
 		part{"first-call", firstCall, false},
 		part{"soak", soak, false},
 		part{"strangers", strangers, false},
+		part{"values", inventedValues, false},
 	)
 }
 
@@ -60,8 +62,9 @@ func main() {
 	flag.StringVar(&o.ratelimitPIDs, "ratelimit-pids", "", "the process ids of that service and its store, with commas")
 	flag.IntVar(&o.soakRequests, "soak-requests", 10_000_000, "the requests of the soak")
 	flag.IntVar(&o.stored, "stored", 1_000_000, "the accounts stored for first-call")
+	flag.IntVar(&o.values, "values", 1_000_000, "the distinct values that one account sends")
 	flag.StringVar(&o.chart, "chart", "", "write the `file` of an SVG chart of the CPU added")
-	only := flag.String("only", "", "the parts to run, with commas: "+strings.Join(names, ", ")+" (the last three run only when named)")
+	only := flag.String("only", "", "the parts to run, with commas: "+strings.Join(names, ", ")+" (the last four run only when named)")
 	flag.Parse()
 	if err := run(o, strings.FieldsFunc(*only, func(c rune) bool { return c == ',' }), names); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"database/sql"
-	_ "embed"
 	"fmt"
 	"net"
 	"net/netip"
@@ -23,9 +22,6 @@ const (
 	edgeToken  = "benchmark-edge-token-01234567890"
 )
 
-//go:embed policy.yaml
-var policy []byte
-
 // plane is `allot serve` on a fresh SQLite file.
 type plane struct {
 	*child.Process
@@ -35,7 +31,7 @@ type plane struct {
 
 func keyOf(account int) string { return fmt.Sprintf("benchmark-key-%d", account) }
 
-func startPlane(ctx context.Context, dir, plan string, accounts int) (*plane, error) {
+func startPlane(ctx context.Context, dir string, w workload) (*plane, error) {
 	spare, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, err
@@ -43,7 +39,7 @@ func startPlane(ctx context.Context, dir, plan string, accounts int) (*plane, er
 	p := &plane{address: netip.MustParseAddrPort(spare.Addr().String())}
 	spare.Close()
 	policyFile, database := filepath.Join(dir, "policy.yaml"), filepath.Join(dir, "ledger.db")
-	if err := os.WriteFile(policyFile, policy, 0o600); err != nil {
+	if err := os.WriteFile(policyFile, w.policy(), 0o600); err != nil {
 		return nil, err
 	}
 	serve := p.command(ctx, "serve", "--policy", policyFile, "--db", database, "--listen", p.address.String())
@@ -52,8 +48,8 @@ func startPlane(ctx context.Context, dir, plan string, accounts int) (*plane, er
 	}
 	err = p.Await(ctx, func() error { return child.Healthy(ctx, "http://"+p.address.String()+"/healthz") })
 	const perImport = 100_000
-	for first := 1; err == nil && first <= accounts; first += perImport {
-		err = p.addAccounts(ctx, plan, first, min(first+perImport-1, accounts))
+	for first := 1; err == nil && first <= w.accounts; first += perImport {
+		err = p.addAccounts(ctx, w.plan(), first, min(first+perImport-1, w.accounts))
 	}
 	if err == nil {
 		p.ledger, err = sql.Open("sqlite", "file:"+database+"?mode=ro&_pragma=busy_timeout(5000)")

@@ -82,9 +82,14 @@ func watchMemory(ctx context.Context, o options, w workload, requests int, title
 		return err
 	}
 	defer a.close()
+	return a.printMemory(title, requests, func(each func(int) error) error { return a.loadUntil(ctx, w, requests, each) })
+}
+
+// printMemory runs a load, which calls back with the requests that it has made so far.
+func (a *arena) printMemory(title string, requests int, load func(each func(done int) error) error) error {
 	fmt.Printf("\n### %s\n\n| Requests | A worker's Wasm memory, MiB | Envoy resident, MiB |\n|--:|--:|--:|\n", title)
 	pid, shown := a.contenders[0].proxy.PID(), 0
-	return a.loadUntil(ctx, w, requests, func(done int) error {
+	return load(func(done int) error {
 		if done*10/requests == shown {
 			return nil
 		}
@@ -126,18 +131,24 @@ func firstCall(ctx context.Context, o options) error {
 }
 
 func get(ctx context.Context, url, key string) error {
+	status, body, err := fetch(ctx, url, key)
+	if err == nil && status != http.StatusOK {
+		return fmt.Errorf("status %d: %s", status, body)
+	}
+	return err
+}
+
+func fetch(ctx context.Context, url, key string) (status int, body []byte, err error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
-		return err
+		return 0, nil, err
 	}
 	request.Header.Set("Authorization", "Bearer "+key)
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
-		return err
+		return 0, nil, err
 	}
 	defer response.Body.Close()
-	if body, err := io.ReadAll(response.Body); err != nil || response.StatusCode != http.StatusOK {
-		return fmt.Errorf("%s: %s", response.Status, body)
-	}
-	return nil
+	body, err = io.ReadAll(response.Body)
+	return response.StatusCode, body, err
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	_ "embed"
 	"fmt"
 	"math"
 	"slices"
@@ -35,6 +36,21 @@ var workloads = []workload{
 	{name: "slow-limit", title: "An exact limit of 1 a second", path: "/v1/slow", accounts: 10_000, mayRefuse: true},
 	{name: "refused", title: "A flood of refused calls", path: "/v1/items", accounts: 1, refused: true},
 	{name: "two-workers", title: "Two workers on one account", path: "/v1/items", accounts: 1, workers: 2},
+}
+
+var (
+	//go:embed policy.yaml
+	usualPolicy []byte
+	//go:embed values.yaml
+	valuesPolicy []byte
+)
+
+// policy keeps `by` out of the other workloads, so that their figures compare from release to release.
+func (w workload) policy() []byte {
+	if w.pick == "values" {
+		return valuesPolicy
+	}
+	return usualPolicy
 }
 
 func (w workload) plan() string {
