@@ -14,8 +14,8 @@ import (
 // valueWays is how many of a bucket's records one account's values can have.
 const valueWays = ways / 2
 
-func perUserOf(outage string, maximum, values int) string {
-	return policyOf(outage, fmt.Sprintf(`limits:
+func perUserOf(maximum, values int) string {
+	return policyOf(deny, fmt.Sprintf(`limits:
   units: {quota: month, max: unlimited}
   per_user: {quota: month, by: query.user, max: %d, max_values: %d}`, maximum, values))
 }
@@ -104,7 +104,7 @@ func TestARequestOnFiveOwnersIsAllOrNothingUnderLostRaces(t *testing.T) {
 
 func TestInventedValuesLeaveSharedDataLevelAndOthersServed(t *testing.T) {
 	const most, rounds, inRound = 20, 6, 40
-	g := newRig(t, 1, setup{policy: perUserOf(deny, 100, most), buckets: 1})
+	g := newRig(t, 1, setup{policy: perUserOf(100, most), buckets: 1})
 	p, counted := g.proxies[0], statuses{}
 	g.expectReply(g.call(p, as("ann")), ok)
 	other := script{key: g.addAccount("other"), target: "/?user=ann"}
@@ -152,7 +152,7 @@ func TestAnEvictedValueCountsOnFromWhereItWas(t *testing.T) {
 }
 
 func TestAnIdleValueReturnsItsLease(t *testing.T) {
-	g := newRig(t, 1, setup{policy: perUserOf(deny, 1000, 10)})
+	g := newRig(t, 1, setup{policy: perUserOf(1000, 10)})
 	p := g.proxies[0]
 	g.expectReply(g.call(p, as("ann")), ok)
 	// The account stays busy, with another value.
@@ -172,7 +172,7 @@ func TestAnIdleValueReturnsItsLease(t *testing.T) {
 
 // Such requests have no attempt yet, and must not be taken for those of unknown callers.
 func TestRequestsThatWaitForAValuesPlaceAreParkedAsTheirAccount(t *testing.T) {
-	g := newRig(t, 1, setup{policy: perUserOf(deny, 100, 100), buckets: 1, workers: 1})
+	g := newRig(t, 1, setup{policy: perUserOf(100, 100), buckets: 1, workers: 1})
 	p, newcomer := g.proxies[0], script{key: g.addAccount("other"), address: "198.51.100.7"}
 	for user := range valueWays {
 		g.expectReply(g.call(p, as(user)), ok)
@@ -189,7 +189,7 @@ func TestRequestsThatWaitForAValuesPlaceAreParkedAsTheirAccount(t *testing.T) {
 // A receipt frees one place, so it must not set every waiting request going.
 func TestValuesThatCrowdOneBucketCostLittleWork(t *testing.T) {
 	const sent = 1000
-	g := newRig(t, 1, setup{policy: perUserOf(deny, 100, sent), buckets: 1, workers: 1})
+	g := newRig(t, 1, setup{policy: perUserOf(100, sent), buckets: 1, workers: 1})
 	var flood []*request
 	for user := range sent {
 		flood = append(flood, g.begin(g.proxies[0], as(user)))
@@ -214,6 +214,7 @@ func TestAValuesUseInAnOutageCountsThoughTheAnchorHasMoved(t *testing.T) {
 // Each new entry is the only one that the other could evict.
 func TestARequestsValuesDoNotEvictEachOther(t *testing.T) {
 	inBothModes(t, func(t *testing.T, outage string) {
+		t.Helper()
 		g := newRig(t, 1, setup{buckets: 1, workers: 1, policy: policyOf(outage, `limits:
   per_user: {quota: month, by: query.user, max: 100}
   per_model: {quota: month, by: query.model, max: 100}`)})

@@ -49,6 +49,7 @@ func (g *rig) expectEndWhileCutOff(p *proxy, end time.Duration) {
 
 func TestAKeyExpiresOnTimeOnAProxyThatIsCutOff(t *testing.T) {
 	inBothModes(t, func(t *testing.T, outage string) {
+		t.Helper()
 		g := newRig(t, 1, setup{policy: quotaOf(outage, 10_000), workers: 1})
 		end := g.now + 30*time.Second
 		g.key = g.addKey(&adminv1.CreateKeyRequest{Account: acme, ExpiresAt: timestamppb.New(g.wall(end))})

@@ -89,17 +89,12 @@ func (t *txn) listValues(batches []*batch) {
 		for j, r := range v.reports {
 			b := v.batches[j]
 			r.period = t.periodOf(b, r, b.known)
-			inUse := (r.Spent > 0 || b.lendable && r.Least+r.Need+r.Want > 0) && t.isCurrent(b, r)
-			// A proxy that missed a change of anchor has another name for the open period, and its use counts all the same.
-			inUse = inUse || r.Spent > 0 && r.period.StartUS <= t.nowUS && t.nowUS < r.period.EndUS
+			inUse := t.usesValue(b, r)
 			if count := counts.byKey[id.valueList]; !v.listed && inUse && *count < int64(r.limit.MaxValues) {
 				v.listed, *count = true, *count+1
 			}
 			// A rate limit has no row that says when it was last used, so its place is renewed by halves.
-			idleUS := max(valueIdleUS, 2*r.limit.SpanUs)
-			if !isRate(r.Kind) {
-				idleUS = valueIdleUS
-			}
+			idleUS := r.idleValueUS()
 			if v.listed && (v.dueUS == 0 || inUse && isRate(r.Kind) && v.dueUS < t.nowUS+idleUS/2) {
 				v.dueUS = t.nowUS + idleUS
 				rows = append(rows, id.args(id.owner, b.Value.Text, v.dueUS))
@@ -113,6 +108,23 @@ func (t *txn) listValues(batches []*batch) {
 	if len(rows) > 0 {
 		counts.save(t.tx)
 	}
+}
+
+// idleValueUS is how long a report's value keeps its place without being used.
+func (r *report) idleValueUS() int64 {
+	if isRate(r.Kind) {
+		return max(valueIdleUS, 2*r.limit.SpanUs)
+	}
+	return valueIdleUS
+}
+
+// usesValue reports whether a report spends or asks for something that its value needs a place for.
+func (t *txn) usesValue(b *batch, r *report) bool {
+	// A proxy that missed a change of anchor has another name for the open period, and its use counts all the same.
+	if r.Spent > 0 && r.period.StartUS <= t.nowUS && t.nowUS < r.period.EndUS {
+		return true
+	}
+	return (r.Spent > 0 || b.lendable && r.Least+r.Need+r.Want > 0) && t.isCurrent(b, r)
 }
 
 // valueCounts are the lengths of some lists.
