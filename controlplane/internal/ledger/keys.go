@@ -131,11 +131,11 @@ func (l *Ledger) changeKey(ctx context.Context, actor, action string, id uint64,
 		}
 		t.audit(actor, action, account.Id, describe(before, after, render.KeyID(id)))
 		t.reviseKey(account, *key, t.revokedSecrets(*key))
-		if key.ExpiresUs != old.ExpiresUs || !slices.Equal(key.Routes, old.Routes) {
-			t.publish(t.restrictions(account, *key))
-		}
 		if restricted(old.Key) && !restricted(key.Key) {
 			t.publish(&edgev1.Change{CredentialsAdded: true}) // Old proxies have it cached as unknown.
+		}
+		if key.ExpiresUs != old.ExpiresUs || !slices.Equal(key.Routes, old.Routes) {
+			t.publish(t.restrictions(account, *key))
 		}
 		return nil
 	})
