@@ -134,6 +134,9 @@ func (l *Ledger) changeKey(ctx context.Context, actor, action string, id uint64,
 		if restricted(old.Key) && !restricted(key.Key) {
 			t.publish(&edgev1.Change{CredentialsAdded: true}) // Old proxies have it cached as unknown.
 		}
+		if key.ExpiresUs != old.ExpiresUs || !slices.Equal(key.Routes, old.Routes) {
+			t.publish(t.restrictions(account, *key))
+		}
 		return nil
 	})
 }

@@ -23,7 +23,7 @@ type Room uint8
 const (
 	// Placed has its entry.
 	Placed Room = iota
-	// Clearing has recalled another of the account's values, whose place it can have once that has reported.
+	// Clearing can have the place of another of the account's values, once that has reported.
 	Clearing
 	// NoRoom has found its bucket full.
 	NoRoom
@@ -51,7 +51,10 @@ func (r *Reservation) AddOwners(entries *Entries, generation uint32, now time.Du
 		}
 		id := s.entryOf(account, c.Owner, c.IsValue())
 		for !s.load(added, id) {
-			if room := r.place(id, c, terms, now); room != Placed {
+			if room := r.place(id, c, terms, entries, now); room != Placed {
+				if room == Clearing && len(r.shares) == 0 {
+					r.shareIn(entries.slots[:1]) // So that it takes one of its account's parking places.
+				}
 				return entries, room
 			}
 		}
@@ -69,6 +72,17 @@ func (e *Entries) has(id owner.ID) bool {
 		}
 	}
 	return false
+}
+
+// includes reports whether an entry is one of these. A request that evicted
+// one of its own to place another would have to start again, for ever.
+func (e *Entries) includes(id table.ID) bool {
+	for i := range e.slots {
+		if e.slots[i].id == id {
+			return true
+		}
+	}
+	return e.Rotated() && e.laterSecret.id == id
 }
 
 // EntryOf names the entry that carries an owner's counters.
@@ -92,23 +106,27 @@ func (s *Store) entryOf(account table.ID, id owner.ID, isValue bool) table.ID {
 var globalEntry = entry.AccountID(owner.GlobalAccount)
 
 // place tries once to add an entry. It also gives Placed if another worker got in first, so that the caller looks again.
-func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, now time.Duration) Room {
+func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, loaded *Entries, now time.Duration) Room {
 	s, copied := r.store, &r.store.scratch
 	if s.load(copied, id) {
 		return Placed
 	}
 	if c.IsValue() {
-		switch oldest, crowded, evictable := copied.oldestNeighbour(id, now); {
-		case !crowded:
+		switch oldest, state := copied.oldestNeighbour(id, loaded, now); state {
+		case uncrowded:
 		case evictable:
 			copied.bucket.Remove(oldest)
-		default:
+		case recallable:
 			s.Update(oldest, now, (*entry.Entry).Recall)
 			r.await(copied)
 			return Clearing
+		case busy:
+			// A receipt frees only one place, so it wakes only the request that made the recall. The others poll.
+			r.AwaitAccount(loaded)
+			return Clearing
 		}
 	}
-	if !s.makeRoom(copied, now) {
+	if !s.makeRoom(copied, loaded, now) {
 		return NoRoom
 	}
 	copied.ResetAs(c.Owner, c.IsValue(), c.Value, now)
@@ -117,26 +135,42 @@ func (r *Reservation) place(id table.ID, c *admission.Check, terms entry.Terms, 
 	return Placed
 }
 
-// oldestNeighbour looks at the account's other values in the slot's bucket. It picks the
-// longest idle of those that can be evicted, or else of those that no request is using.
-func (s *slot) oldestNeighbour(id table.ID, now time.Duration) (oldest table.ID, crowded, evictable bool) {
+// vacancy is how near a value is to giving up its place. The nearest comes last.
+type vacancy uint8
+
+const (
+	// busy is in use by a request, or is reporting already.
+	busy vacancy = iota
+	recallable
+	evictable
+	// uncrowded needs no value to go.
+	uncrowded
+)
+
+// oldestNeighbour looks at the account's other values in the slot's bucket. Of those
+// that are nearest to giving up their places, it picks the longest idle.
+func (s *slot) oldestNeighbour(id table.ID, spared *Entries, now time.Duration) (oldest table.ID, best vacancy) {
 	var space [table.Ways]table.Record
-	neighbours := slices.DeleteFunc(s.bucket.Records(space[:0]), func(r table.Record) bool { return r.ID[0] != id[0] || !s.Decode(r.Value) || !s.IsValue() })
-	if len(neighbours) < valueWays {
-		return oldest, false, false
-	}
-	bestRank, bestUse := -1, time.Duration(0)
-	for _, record := range neighbours {
-		s.Decode(record.Value)
-		rank := 0
-		if s.Evictable(now) {
-			rank = 2
-		} else if !s.Pinned() {
-			rank = 1
+	var bestUse time.Duration
+	neighbours := 0
+	for _, record := range s.bucket.Records(space[:0]) {
+		if record.ID[0] != id[0] || !s.Decode(record.Value) || !s.IsValue() {
+			continue
 		}
-		if rank > bestRank || rank == bestRank && s.UsedAt < bestUse {
-			oldest, bestRank, bestUse = record.ID, rank, s.UsedAt
+		state := busy
+		switch neighbours++; {
+		case spared.includes(record.ID):
+		case s.Evictable(now):
+			state = evictable
+		case !s.Pinned() && !s.Recalled && !s.Open:
+			state = recallable
+		}
+		if state > best || state == best && s.UsedAt < bestUse {
+			oldest, best, bestUse = record.ID, state, s.UsedAt
 		}
 	}
-	return oldest, true, bestRank == 2
+	if neighbours < valueWays {
+		return oldest, uncrowded
+	}
+	return oldest, best
 }
