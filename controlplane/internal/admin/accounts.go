@@ -11,6 +11,7 @@ func (s *service) CreateAccount(ctx context.Context, request *adminv1.CreateAcco
 	var p parser
 	edit := ledger.AccountEdit{
 		Name: &request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor), Set: p.maximums(request.Overrides),
+		DetailsEdit: ledger.DetailsEdit{StripeCustomer: &request.StripeCustomerId, SetMetadata: request.Metadata},
 	}
 	if err := p.err(); err != nil {
 		return nil, err
@@ -87,5 +88,8 @@ func (n namer) account(account ledger.Account) *adminv1.Account {
 		Overrides: amountTexts(n.policy.Overrides(account.Overrides)),
 		CreatedAt: timestamp(account.CreatedUS),
 		RenewedAt: optionalTimestamp(account.RenewedUs),
+
+		Metadata:         account.Metadata(),
+		StripeCustomerId: account.StripeCustomer,
 	}
 }

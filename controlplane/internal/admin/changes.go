@@ -14,6 +14,7 @@ func (s *service) UpdateAccount(ctx context.Context, request *adminv1.UpdateAcco
 	edit := ledger.AccountEdit{
 		Name: request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor),
 		Set: p.maximums(request.Overrides), Unset: request.UnsetOverrides, ClearOverrides: request.ClearOverrides, Reprice: request.Reprice,
+		DetailsEdit: ledger.DetailsEdit{StripeCustomer: request.StripeCustomerId, SetMetadata: request.Metadata, UnsetMetadata: request.UnsetMetadata},
 	}
 	options := ledger.UpdateOptions{AtUS: p.optionalTime("the change's time", request.At), AtPeriodEnd: request.AtPeriodEnd, DryRun: request.DryRun}
 	if err := p.err(); err != nil {

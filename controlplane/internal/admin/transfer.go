@@ -66,6 +66,9 @@ func readRecord(account *adminv1.AccountRecord, row int) (record ledger.Record, 
 	if account.Name != "" {
 		record.Name = &account.Name
 	}
+	if record.SetMetadata = account.Metadata; account.StripeCustomerId != "" {
+		record.StripeCustomer = &account.StripeCustomerId
+	}
 	blame(row)
 	for _, key := range account.Keys {
 		keyRow := cmp.Or(int(key.Row), row)
@@ -115,6 +118,9 @@ func writeRecord(record ledger.Record) *adminv1.AccountRecord {
 		Used:      amountTexts(record.Used),
 		AsOf:      timestamp(record.AsOfUS),
 		Keys:      each(record.Keys, writeKeyRecord),
+
+		Metadata:         record.SetMetadata,
+		StripeCustomerId: *record.StripeCustomer,
 	}
 }
 

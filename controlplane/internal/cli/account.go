@@ -51,6 +51,7 @@ func (a *app) accountCreate() *cobra.Command {
 	cmd.Flags().Var(anchor, "anchor", "where anchored periods are counted from (default now)")
 	cmd.Flags().StringVar(&request.Name, "name", "", "a `NAME` for people")
 	overridesFlag(cmd, &request.Overrides)
+	createDetailsFlags(cmd, request)
 	require(cmd, "plan")
 	return cmd
 }
@@ -116,13 +117,14 @@ func (a *app) printAccount(answer interface{ GetAccount() *adminv1.Account }, er
 }
 
 func accountTable(accounts ...*adminv1.Account) table {
-	rows := table{{"ACCOUNT", "NAME", "PLAN", "STATUS", "ANCHOR", "OVERRIDES"}}
+	rows := table{{"ACCOUNT", "NAME", "PLAN", "STATUS", "ANCHOR", "OVERRIDES", "STRIPE CUSTOMER", "METADATA"}}
 	for _, account := range accounts {
 		status := "active"
 		if account.Suspended {
 			status = "suspended"
 		}
-		rows.add(account.Id, account.Name, account.Plan, status, timeCell(account.Anchor), pairsCell(account.Overrides))
+		rows.add(account.Id, account.Name, account.Plan, status, timeCell(account.Anchor), pairsCell(account.Overrides),
+			account.StripeCustomerId, pairsCell(account.Metadata))
 	}
-	return rows.withoutUnused("NAME")
+	return rows.withoutUnused("NAME", "STRIPE CUSTOMER", "METADATA")
 }

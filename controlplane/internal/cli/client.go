@@ -75,8 +75,12 @@ type adminClient struct {
 }
 
 func (c adminClient) ImportAccounts(ctx context.Context, request *adminv1.ImportAccountsRequest) (*adminv1.ImportAccountsResponse, error) {
-	// An older control plane would skip these fields of protobuf, and make keys that can do more than the file says.
+	// An older control plane would skip these fields of protobuf, and make accounts
+	// that are never billed, or keys that can do more than the file says.
 	for _, account := range request.Accounts {
+		if account.StripeCustomerId != "" || len(account.Metadata) > 0 {
+			return c.client.ImportAccounts(ctx, request)
+		}
 		for _, key := range account.Keys {
 			if key.ExpiresAt != nil || len(key.Routes) > 0 || key.Id != "" {
 				return c.client.ImportAccounts(ctx, request)

@@ -17,7 +17,7 @@ func (a *app) accountUpdate() *cobra.Command {
 	request := &adminv1.UpdateAccountRequest{}
 	anchor := &anchorFlag{timeFlag: timeFlag{&request.Anchor}}
 	var cmd *cobra.Command
-	cmd = a.remote("update ACCOUNT", "Change an account's plan, anchor, overrides or name, now or later", func(ctx context.Context, admin client, args []string) error {
+	cmd = a.remote("update ACCOUNT", "Change an account's plan, anchor, overrides, name or metadata, now or later", func(ctx context.Context, admin client, args []string) error {
 		if cmd.Flags().Changed("plan") && request.Plan == "" {
 			return errors.New("--plan is empty: name a plan, or leave the flag out to keep the current one")
 		}
@@ -57,7 +57,9 @@ only what follows, unless you pass --reprice. Overrides outlast a change of plan
 	flags.Func("at", "make the change later: at a `TIME`, or at "+periodEnd, func(text string) error { return setUpdateTime(request, text) })
 	flags.BoolVar(&request.Reprice, "reprice", false, "price all usage of the open periods on the terms that this command leaves")
 	flags.BoolVar(&request.DryRun, "dry-run", false, "show the caps and the bill before and after, and change nothing")
-	cmd.MarkFlagsOneRequired("plan", "anchor", "set", "unset", "clear-overrides", "name", "reprice")
+	updateDetailsFlags(cmd, request)
+	cmd.MarkFlagsOneRequired("plan", "anchor", "set", "unset", "clear-overrides", "name", "reprice",
+		"metadata", "unset-metadata", "stripe-customer", "unset-stripe-customer")
 	return cmd
 }
 

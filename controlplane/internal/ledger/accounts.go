@@ -18,6 +18,7 @@ type Account struct {
 	*edgev1.Account
 	Name      string
 	CreatedUS int64
+	Details
 
 	// anchors are those that still shape its periods. They are empty until one moves.
 	anchors []calendar.Anchor
@@ -35,6 +36,7 @@ type AccountEdit struct {
 	ClearOverrides bool `json:"clear,omitempty"`
 	// Reprice prices all usage of the open periods on the terms that the edit leaves.
 	Reprice bool `json:"reprice,omitempty"`
+	DetailsEdit
 }
 
 // CreateAccount adds an account. It needs a plan; the anchor is now unless given.
@@ -82,6 +84,9 @@ func (p *Policy) editAccount(account *Account, edit AccountEdit) (err error) {
 			return err
 		}
 		account.Name = *edit.Name
+	}
+	if err := account.edit(edit.DetailsEdit); err != nil {
+		return err
 	}
 	if edit.AnchorUS != nil {
 		if year := time.UnixMicro(*edit.AnchorUS).UTC().Year(); year < 1970 || year > 9999 {
@@ -134,23 +139,24 @@ func (t *txn) saveRevisions(revisions []revision) {
 		if r.reprice {
 			repricedUnder = t.policy.Version
 		}
-		rows[i] = store.Args{r.Id, r.Name, search, r.Plan, r.CreatedUS, encoded, toJSON(t.tx, r.anchors)}
+		rows[i] = store.Args{r.Id, r.Name, search, r.Plan, r.CreatedUS, encoded, toJSON(t.tx, r.anchors), r.metadata, r.StripeCustomer}
 		// What follows a renewal belongs to the new period, even if this replica's clock is short of it.
 		past[i] = store.Args{r.Id, 0, r.Version, max(r.sinceUS, r.RenewedUs), encoded, repricedUnder}
 	}
-	t.tx.ExecMany(`INSERT INTO accounts (id, name, search, plan, created_us, terms, anchors) VALUES ($1, $2, $3, $4, $5, $6, $7)
+	t.tx.ExecMany(`INSERT INTO accounts (id, name, search, plan, created_us, terms, anchors, metadata, stripe_customer)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
 		ON CONFLICT (id) DO UPDATE SET name = excluded.name, search = excluded.search, plan = excluded.plan,
-			terms = excluded.terms, anchors = excluded.anchors`, rows)
+			terms = excluded.terms, anchors = excluded.anchors, metadata = excluded.metadata, stripe_customer = excluded.stripe_customer`, rows)
 	t.tx.ExecMany(insertPastTerms, past)
 }
 
-const selectAccounts = "SELECT name, created_us, terms, anchors FROM accounts"
+const selectAccounts = "SELECT name, created_us, terms, anchors, metadata, stripe_customer FROM accounts"
 
 func (t *txn) scanAccount(row store.Row) Account {
 	account := Account{Account: &edgev1.Account{}}
 	var encoded []byte
 	var anchors string
-	row.Scan(&account.Name, &account.CreatedUS, &encoded, &anchors)
+	row.Scan(&account.Name, &account.CreatedUS, &encoded, &anchors, &account.metadata, &account.StripeCustomer)
 	account.anchors = fromJSON[[]calendar.Anchor](t.tx, anchors)
 	decode(t.tx, encoded, account)
 	return account

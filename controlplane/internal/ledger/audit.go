@@ -40,6 +40,11 @@ func (l *Ledger) Note(ctx context.Context, actor, action, account, detail string
 	})
 }
 
+// NoteIn is Note as part of the transaction that makes the change.
+func (l *Ledger) NoteIn(tx *store.Tx, actor, action, account, detail string) {
+	(&txn{tx: tx, nowUS: l.nowUS()}).audit(actor, action, account, detail)
+}
+
 // Audit reads the changes to one account, or to all if it is empty, newest
 // first. `before` is the `next` of the page before, and zero at either end.
 func (l *Ledger) Audit(ctx context.Context, account string, before int64, size int) (events []AuditEvent, next int64, err error) {
@@ -104,6 +109,7 @@ func (e AccountEdit) facts() facts {
 	if e.AnchorUS != nil {
 		f["anchor"] = timeText(*e.AnchorUS)
 	}
+	e.addFacts(f)
 	f.note("plan", e.Plan, e.Plan != "")
 	f.note("overrides", "cleared", e.ClearOverrides)
 	f.note("open periods", "repriced", e.Reprice)
@@ -116,6 +122,7 @@ func (p *Policy) accountFacts(account Account) facts {
 	f.note("name", strconv.Quote(account.Name), account.Name != "")
 	f.note("renewed", timeText(account.RenewedUs), account.RenewedUs != 0)
 	f.note("suspended", "yes", account.Suspended)
+	account.addFacts(f)
 	return f
 }
 

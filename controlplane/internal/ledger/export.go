@@ -59,6 +59,8 @@ func (t *txn) export(account Account, keys []Key) Record {
 		AccountEdit: AccountEdit{
 			Name: &account.Name, Plan: account.Plan, AnchorUS: &account.AnchorUs, Suspended: &account.Suspended,
 			Set: t.policy.overridesInForce(account.Overrides, false),
+
+			DetailsEdit: DetailsEdit{StripeCustomer: &account.StripeCustomer, SetMetadata: account.Metadata()},
 		},
 	}
 	for _, c := range t.quotaCounters(account, 0) {

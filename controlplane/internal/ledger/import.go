@@ -187,12 +187,17 @@ func (in *importer) commit(actor string) {
 	if len(in.imported) == 0 {
 		return
 	}
-	var accounts []Account
+	var accounts, detailed []Account
 	var keys []keyVersion
 	var events []store.Args
 	var moved []string
 	changes := []*edgev1.Change{{CredentialsAdded: true}}
 	for _, a := range in.imported {
+		events = append(events, store.Args{in.nowUS, printable(actor), "account.import", a.account.Id, describe(nil, nil, a.changes...)})
+		if in.changesOnlyDetails(a) {
+			detailed = append(detailed, a.account)
+			continue
+		}
 		if a.old.Account != nil {
 			a.account.Version++
 			changes = append(changes, in.news(a)...)
@@ -204,19 +209,27 @@ func (in *importer) commit(actor string) {
 		for _, key := range a.changedKeys {
 			keys = append(keys, keyVersion{key, a.account.Version})
 		}
-		events = append(events, store.Args{in.nowUS, printable(actor), "account.import", a.account.Id, describe(nil, nil, a.changes...)})
 	}
 	in.saveAccounts(accounts...)
+	in.saveDetails(detailed...)
 	in.saveKeys(keys...)
 	in.moveEnds(moved, true)
 	in.tx.ExecMany("INSERT INTO audit (at_us, actor, action, account, detail) VALUES ($1, $2, $3, $4, $5)", events)
 	in.remeasureImported()
+	if len(accounts) == 0 {
+		return
+	}
 	if len(changes) > maxImportChanges {
 		changes = []*edgev1.Change{{CredentialsAdded: true, Everything: true}}
 	}
 	for _, change := range changes {
 		in.publish(change)
 	}
+}
+
+// changesOnlyDetails relies on the account's own fields making one change, and each key or figure another.
+func (in *importer) changesOnlyDetails(a *importedAccount) bool {
+	return a.old.Account != nil && a.account.Details != a.old.Details && len(a.changes) == 1 && in.policy.sameButForDetails(a.old, a.account)
 }
 
 // news is what proxies must hear of an account that they may know.

@@ -190,6 +190,10 @@ func (t *txn) replaceAccount(actor, action string, old Account, next revision) A
 		return old
 	}
 	t.audit(actor, action, old.Id, detail)
+	if !next.reprice && t.policy.sameButForDetails(old, next.Account) {
+		t.saveDetails(next.Account)
+		return next.Account
+	}
 	moved := t.policy.noteAnchor(old, &next.Account, next.sinceUS)
 	t.saveRevision(next, 0)
 	if moved {

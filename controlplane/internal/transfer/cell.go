@@ -33,9 +33,9 @@ func TextCell(text string) string {
 
 // cellValue undoes what TextCell and spreadsheets do to a cell.
 func cellValue(cell string, of field) (string, error) {
-	// In a name or a label, any other apostrophe is part of the text, as in 't Hoekje.
+	// In a name, a label or metadata, any other apostrophe is part of the text, as in 't Hoekje.
 	literal, ok := strings.CutPrefix(strings.TrimLeftFunc(cell, isPadding), "'")
-	if ok && (of != fieldName && of != fieldLabel || TextCell(literal) != literal || figures.MatchString(literal)) {
+	if ok && (of != fieldName && of != fieldLabel && of != fieldMetadata || TextCell(literal) != literal || figures.MatchString(literal)) {
 		return literal, nil
 	}
 	cell = trim(cell)

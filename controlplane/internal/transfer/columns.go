@@ -25,6 +25,9 @@ const (
 	fieldMax     field = "max"
 	fieldUsed    field = "used"
 
+	fieldCustomer field = "stripe_customer_id"
+	fieldMetadata field = "metadata"
+
 	fieldKey      field = "key"
 	fieldHash     field = "key_sha256"
 	fieldKeyID    field = "key_id"
@@ -38,7 +41,7 @@ const (
 	fieldKeyUsed  field = "key_used"
 )
 
-// column is a field, and for those that have one, the limit or label that it is about.
+// column is a field, and for those that have one, the limit, label or metadata that it is about.
 type column struct {
 	field field
 	name  string
@@ -57,7 +60,7 @@ func (c column) ofKey() bool {
 
 // mayBeSecret is true of the columns into which a real key may have strayed.
 func (c column) mayBeSecret() bool {
-	return slices.Contains([]field{fieldKey, fieldHash, fieldKeyID, fieldPrefix}, c.field)
+	return slices.Contains([]field{fieldKey, fieldHash, fieldKeyID, fieldPrefix, fieldCustomer}, c.field)
 }
 
 // plainFields and limitFields are keyed by folded heading.
@@ -67,6 +70,7 @@ var (
 		"name": fieldName, "accountname": fieldName,
 		"plan": fieldPlan, "anchor": fieldAnchor, "renewedat": fieldRenewed, "asof": fieldAsOf,
 		"status": fieldStatus, "suspended": fieldSuspend,
+		"stripecustomerid": fieldCustomer, "stripecustomer": fieldCustomer,
 		"key": fieldKey, "apikey": fieldKey,
 		"keysha256": fieldHash, "sha256": fieldHash, "keyhash": fieldHash,
 		"keyinternal": fieldInternal, "internal": fieldInternal,
@@ -104,14 +108,16 @@ func match(text string, names []string) (string, bool) {
 
 func (o Options) column(heading string) (column, error) {
 	folded := fold(heading)
-	if slices.ContainsFunc(o.Ignore, func(name string) bool { return fold(name) == folded }) {
+	if o.ignores(heading) {
 		return column{field: ignored}, nil
 	}
 	if known, ok := plainFields[folded]; ok {
 		return column{field: known}, nil
 	}
-	if name, ok := labelName(heading); ok && !strings.ContainsFunc(name, unicode.IsControl) {
-		return column{fieldLabel, name}, nil
+	for _, of := range []field{fieldLabel, fieldMetadata} {
+		if name, ok := nameAfter(of, heading); ok && !strings.ContainsFunc(name, unicode.IsControl) {
+			return column{of, name}, nil
+		}
 	}
 	// One value's override is taken only as export writes it, since every character of a value counts.
 	if prefix, name, _ := strings.Cut(heading, "."); limitFields[prefix] == fieldMax && strings.HasSuffix(name, "]") {
@@ -133,13 +139,18 @@ func (o Options) column(heading string) (column, error) {
 		quote(heading), spell.Suggest(strings.ToLower(heading), o.headings()))
 }
 
-// labelName keeps a label's name as it is only after the exact prefix that export writes.
+func (o Options) ignores(heading string) bool {
+	folded := fold(heading)
+	return slices.ContainsFunc(o.Ignore, func(name string) bool { return fold(name) == folded })
+}
+
+// nameAfter keeps the name of a label or of metadata as it is only after the exact prefix that export writes.
 // Any other heading has been restyled, so its capitals say nothing.
-func labelName(heading string) (string, bool) {
-	if name, ok := strings.CutPrefix(heading, "label."); ok {
+func nameAfter(prefix field, heading string) (string, bool) {
+	if name, ok := strings.CutPrefix(heading, string(prefix)+"."); ok {
 		return name, name != ""
 	}
-	name, ok := strings.CutPrefix(strings.ToLower(heading), "label")
+	name, ok := strings.CutPrefix(strings.ToLower(heading), string(prefix))
 	trimmed := strings.TrimLeft(name, ".:_- ")
 	return strings.ReplaceAll(trimmed, " ", "_"), ok && trimmed != name && trimmed != ""
 }
@@ -147,7 +158,7 @@ func labelName(heading string) (string, bool) {
 func (o Options) headings() []string {
 	var headings []string
 	for _, plain := range []field{
-		fieldAccount, fieldName, fieldPlan, fieldAnchor, fieldRenewed, fieldStatus, fieldSuspend, fieldAsOf,
+		fieldAccount, fieldName, fieldPlan, fieldAnchor, fieldRenewed, fieldStatus, fieldSuspend, fieldAsOf, fieldCustomer,
 		fieldKey, fieldHash, fieldInternal, fieldRevoked, fieldKeyID, fieldPrefix, fieldExpires, fieldRoutes,
 	} {
 		headings = append(headings, string(plain))

@@ -91,6 +91,8 @@ func (f *flattener) member(values []value, prefix, name string, member gjson.Res
 		return values, f.readKeys(member)
 	case member.IsObject() && name == "labels" && (prefix == "" || prefix == keyPrefix):
 		return f.members(values, "label.", member)
+	case member.IsObject() && heading == string(fieldMetadata) && !f.ignores(heading):
+		return f.members(values, heading+".", member)
 	case member.IsObject() && limitFields[fold(heading)] != ignored:
 		return f.members(values, heading+".", member)
 	}

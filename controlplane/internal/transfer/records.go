@@ -199,6 +199,9 @@ func (a *account) record() *adminv1.AccountRecord {
 		Overrides: a.given.named(fieldMax),
 		Used:      a.given.named(fieldUsed),
 		Row:       int32(a.row),
+
+		Metadata:         a.given.named(fieldMetadata),
+		StripeCustomerId: a.given.text(fieldCustomer),
 	}
 	for _, k := range a.keys {
 		revoked := k.given.flag(fieldRevoked)

@@ -21,7 +21,7 @@ import (
 
 // columnOrder is the order of an export's columns.
 var columnOrder = []field{
-	fieldAccount, fieldName, fieldPlan, fieldAnchor, fieldRenewed, fieldStatus, fieldMax, fieldAsOf, fieldUsed,
+	fieldAccount, fieldName, fieldPlan, fieldAnchor, fieldRenewed, fieldStatus, fieldCustomer, fieldMetadata, fieldMax, fieldAsOf, fieldUsed,
 	fieldHash, fieldKeyID, fieldPrefix, fieldInternal, fieldRevoked, fieldExpires, fieldRoutes, fieldLabel, fieldKeyMax, fieldKeyUsed,
 }
 
@@ -111,6 +111,10 @@ func accountRow(account *adminv1.AccountRecord) exportRow {
 	}
 	if account.GetSuspended() {
 		row[column{field: fieldStatus}] = "suspended"
+	}
+	row[column{field: fieldCustomer}] = TextCell(account.StripeCustomerId)
+	for name, text := range account.Metadata {
+		row[column{fieldMetadata, name}] = TextCell(text)
 	}
 	row.setTime(fieldAnchor, account.Anchor)
 	row.setTime(fieldRenewed, account.RenewedAt)

@@ -36,9 +36,13 @@ type Account struct {
 	// Absent if it was never renewed.
 	RenewedAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=renewed_at,json=renewedAt,proto3" json:"renewed_at,omitempty"`
 	// For people.
-	Name          string `protobuf:"bytes,8,opt,name=name,proto3" json:"name,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Name string `protobuf:"bytes,8,opt,name=name,proto3" json:"name,omitempty"`
+	// The seller's own notes. Like the customer id, they never reach a proxy.
+	Metadata map[string]string `protobuf:"bytes,30,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The Stripe customer to whom its statements are billed.
+	StripeCustomerId string `protobuf:"bytes,31,opt,name=stripe_customer_id,json=stripeCustomerId,proto3" json:"stripe_customer_id,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Account) Reset() {
@@ -127,17 +131,34 @@ func (x *Account) GetName() string {
 	return ""
 }
 
+func (x *Account) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *Account) GetStripeCustomerId() string {
+	if x != nil {
+		return x.StripeCustomerId
+	}
+	return ""
+}
+
 type CreateAccountRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 1 to 128 bytes without control characters.
 	Id   string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	Plan string `protobuf:"bytes,2,opt,name=plan,proto3" json:"plan,omitempty"`
 	// Now, if absent.
-	Anchor        *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
-	Overrides     map[string]string      `protobuf:"bytes,4,rep,name=overrides,proto3" json:"overrides,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Name          string                 `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Anchor    *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
+	Overrides map[string]string      `protobuf:"bytes,4,rep,name=overrides,proto3" json:"overrides,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Name      string                 `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
+	// Up to 50 entries and 4,096 bytes. A name has 1 to 64 bytes, and a value 1 to 512.
+	Metadata         map[string]string `protobuf:"bytes,30,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	StripeCustomerId string            `protobuf:"bytes,31,opt,name=stripe_customer_id,json=stripeCustomerId,proto3" json:"stripe_customer_id,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *CreateAccountRequest) Reset() {
@@ -201,6 +222,20 @@ func (x *CreateAccountRequest) GetOverrides() map[string]string {
 func (x *CreateAccountRequest) GetName() string {
 	if x != nil {
 		return x.Name
+	}
+	return ""
+}
+
+func (x *CreateAccountRequest) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *CreateAccountRequest) GetStripeCustomerId() string {
+	if x != nil {
+		return x.StripeCustomerId
 	}
 	return ""
 }
@@ -271,7 +306,13 @@ type UpdateAccountRequest struct {
 	At          *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=at,proto3" json:"at,omitempty"`
 	AtPeriodEnd bool                   `protobuf:"varint,10,opt,name=at_period_end,json=atPeriodEnd,proto3" json:"at_period_end,omitempty"`
 	// Works out the answer, and changes nothing.
-	DryRun        bool `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	DryRun bool `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	// Metadata to add or replace. The other entries stay.
+	Metadata map[string]string `protobuf:"bytes,30,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Unchanged if absent, and removed if empty.
+	StripeCustomerId *string `protobuf:"bytes,31,opt,name=stripe_customer_id,json=stripeCustomerId,proto3,oneof" json:"stripe_customer_id,omitempty"`
+	// Names of metadata to remove.
+	UnsetMetadata []string `protobuf:"bytes,32,rep,name=unset_metadata,json=unsetMetadata,proto3" json:"unset_metadata,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -381,6 +422,27 @@ func (x *UpdateAccountRequest) GetDryRun() bool {
 		return x.DryRun
 	}
 	return false
+}
+
+func (x *UpdateAccountRequest) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *UpdateAccountRequest) GetStripeCustomerId() string {
+	if x != nil && x.StripeCustomerId != nil {
+		return *x.StripeCustomerId
+	}
+	return ""
+}
+
+func (x *UpdateAccountRequest) GetUnsetMetadata() []string {
+	if x != nil {
+		return x.UnsetMetadata
+	}
+	return nil
 }
 
 type UpdateAccountResponse struct {
@@ -1399,7 +1461,7 @@ var File_allot_admin_v1_accounts_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_accounts_proto_rawDesc = "" +
 	"\n" +
-	"\x1dallot/admin/v1/accounts.proto\x12\x0eallot.admin.v1\x1a\x1callot/admin/v1/billing.proto\x1a\x1aallot/admin/v1/usage.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8d\x03\n" +
+	"\x1dallot/admin/v1/accounts.proto\x12\x0eallot.admin.v1\x1a\x1callot/admin/v1/billing.proto\x1a\x1aallot/admin/v1/usage.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xbb\x04\n" +
 	"\aAccount\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x122\n" +
@@ -1410,21 +1472,31 @@ const file_allot_admin_v1_accounts_proto_rawDesc = "" +
 	"created_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x129\n" +
 	"\n" +
 	"renewed_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\trenewedAt\x12\x12\n" +
-	"\x04name\x18\b \x01(\tR\x04name\x1a<\n" +
+	"\x04name\x18\b \x01(\tR\x04name\x12A\n" +
+	"\bmetadata\x18\x1e \x03(\v2%.allot.admin.v1.Account.MetadataEntryR\bmetadata\x12,\n" +
+	"\x12stripe_customer_id\x18\x1f \x01(\tR\x10stripeCustomerId\x1a<\n" +
 	"\x0eOverridesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x93\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xce\x03\n" +
 	"\x14CreateAccountRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x122\n" +
 	"\x06anchor\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06anchor\x12Q\n" +
 	"\toverrides\x18\x04 \x03(\v23.allot.admin.v1.CreateAccountRequest.OverridesEntryR\toverrides\x12\x12\n" +
-	"\x04name\x18\x05 \x01(\tR\x04name\x1a<\n" +
+	"\x04name\x18\x05 \x01(\tR\x04name\x12N\n" +
+	"\bmetadata\x18\x1e \x03(\v22.allot.admin.v1.CreateAccountRequest.MetadataEntryR\bmetadata\x12,\n" +
+	"\x12stripe_customer_id\x18\x1f \x01(\tR\x10stripeCustomerId\x1a<\n" +
 	"\x0eOverridesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"J\n" +
 	"\x15CreateAccountResponse\x121\n" +
-	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\"\xf6\x03\n" +
+	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\"\xf4\x05\n" +
 	"\x14UpdateAccountRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x122\n" +
@@ -1437,11 +1509,18 @@ const file_allot_admin_v1_accounts_proto_rawDesc = "" +
 	"\x02at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\x02at\x12\"\n" +
 	"\rat_period_end\x18\n" +
 	" \x01(\bR\vatPeriodEnd\x12\x17\n" +
-	"\adry_run\x18\v \x01(\bR\x06dryRun\x1a<\n" +
+	"\adry_run\x18\v \x01(\bR\x06dryRun\x12N\n" +
+	"\bmetadata\x18\x1e \x03(\v22.allot.admin.v1.UpdateAccountRequest.MetadataEntryR\bmetadata\x121\n" +
+	"\x12stripe_customer_id\x18\x1f \x01(\tH\x01R\x10stripeCustomerId\x88\x01\x01\x12%\n" +
+	"\x0eunset_metadata\x18  \x03(\tR\runsetMetadata\x1a<\n" +
 	"\x0eOverridesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\a\n" +
-	"\x05_name\"\xbf\x01\n" +
+	"\x05_nameB\x15\n" +
+	"\x13_stripe_customer_id\"\xbf\x01\n" +
 	"\x15UpdateAccountResponse\x121\n" +
 	"\aaccount\x18\x01 \x01(\v2\x17.allot.admin.v1.AccountR\aaccount\x124\n" +
 	"\x06effect\x18\x02 \x01(\v2\x1c.allot.admin.v1.ChangeEffectR\x06effect\x12=\n" +
@@ -1520,7 +1599,7 @@ func file_allot_admin_v1_accounts_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_accounts_proto_rawDescData
 }
 
-var file_allot_admin_v1_accounts_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_allot_admin_v1_accounts_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_allot_admin_v1_accounts_proto_goTypes = []any{
 	(*Account)(nil),                       // 0: allot.admin.v1.Account
 	(*CreateAccountRequest)(nil),          // 1: allot.admin.v1.CreateAccountRequest
@@ -1545,44 +1624,50 @@ var file_allot_admin_v1_accounts_proto_goTypes = []any{
 	(*ResumeAccountRequest)(nil),          // 20: allot.admin.v1.ResumeAccountRequest
 	(*ResumeAccountResponse)(nil),         // 21: allot.admin.v1.ResumeAccountResponse
 	nil,                                   // 22: allot.admin.v1.Account.OverridesEntry
-	nil,                                   // 23: allot.admin.v1.CreateAccountRequest.OverridesEntry
-	nil,                                   // 24: allot.admin.v1.UpdateAccountRequest.OverridesEntry
-	(*timestamppb.Timestamp)(nil),         // 25: google.protobuf.Timestamp
-	(*Counter)(nil),                       // 26: allot.admin.v1.Counter
-	(*Money)(nil),                         // 27: allot.admin.v1.Money
+	nil,                                   // 23: allot.admin.v1.Account.MetadataEntry
+	nil,                                   // 24: allot.admin.v1.CreateAccountRequest.OverridesEntry
+	nil,                                   // 25: allot.admin.v1.CreateAccountRequest.MetadataEntry
+	nil,                                   // 26: allot.admin.v1.UpdateAccountRequest.OverridesEntry
+	nil,                                   // 27: allot.admin.v1.UpdateAccountRequest.MetadataEntry
+	(*timestamppb.Timestamp)(nil),         // 28: google.protobuf.Timestamp
+	(*Counter)(nil),                       // 29: allot.admin.v1.Counter
+	(*Money)(nil),                         // 30: allot.admin.v1.Money
 }
 var file_allot_admin_v1_accounts_proto_depIdxs = []int32{
-	25, // 0: allot.admin.v1.Account.anchor:type_name -> google.protobuf.Timestamp
+	28, // 0: allot.admin.v1.Account.anchor:type_name -> google.protobuf.Timestamp
 	22, // 1: allot.admin.v1.Account.overrides:type_name -> allot.admin.v1.Account.OverridesEntry
-	25, // 2: allot.admin.v1.Account.created_at:type_name -> google.protobuf.Timestamp
-	25, // 3: allot.admin.v1.Account.renewed_at:type_name -> google.protobuf.Timestamp
-	25, // 4: allot.admin.v1.CreateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
-	23, // 5: allot.admin.v1.CreateAccountRequest.overrides:type_name -> allot.admin.v1.CreateAccountRequest.OverridesEntry
-	0,  // 6: allot.admin.v1.CreateAccountResponse.account:type_name -> allot.admin.v1.Account
-	25, // 7: allot.admin.v1.UpdateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
-	24, // 8: allot.admin.v1.UpdateAccountRequest.overrides:type_name -> allot.admin.v1.UpdateAccountRequest.OverridesEntry
-	25, // 9: allot.admin.v1.UpdateAccountRequest.at:type_name -> google.protobuf.Timestamp
-	0,  // 10: allot.admin.v1.UpdateAccountResponse.account:type_name -> allot.admin.v1.Account
-	5,  // 11: allot.admin.v1.UpdateAccountResponse.effect:type_name -> allot.admin.v1.ChangeEffect
-	7,  // 12: allot.admin.v1.UpdateAccountResponse.scheduled:type_name -> allot.admin.v1.ScheduledChange
-	26, // 13: allot.admin.v1.ChangeEffect.limits_before:type_name -> allot.admin.v1.Counter
-	26, // 14: allot.admin.v1.ChangeEffect.limits_after:type_name -> allot.admin.v1.Counter
-	27, // 15: allot.admin.v1.ChangeEffect.owed_before:type_name -> allot.admin.v1.Money
-	27, // 16: allot.admin.v1.ChangeEffect.owed_after:type_name -> allot.admin.v1.Money
-	6,  // 17: allot.admin.v1.ChangeEffect.kept_overrides:type_name -> allot.admin.v1.KeptOverride
-	25, // 18: allot.admin.v1.ScheduledChange.at:type_name -> google.protobuf.Timestamp
-	7,  // 19: allot.admin.v1.ListScheduledChangesResponse.changes:type_name -> allot.admin.v1.ScheduledChange
-	7,  // 20: allot.admin.v1.CancelScheduledChangeResponse.change:type_name -> allot.admin.v1.ScheduledChange
-	0,  // 21: allot.admin.v1.GetAccountResponse.account:type_name -> allot.admin.v1.Account
-	0,  // 22: allot.admin.v1.ListAccountsResponse.accounts:type_name -> allot.admin.v1.Account
-	0,  // 23: allot.admin.v1.RenewAccountResponse.account:type_name -> allot.admin.v1.Account
-	0,  // 24: allot.admin.v1.SuspendAccountResponse.account:type_name -> allot.admin.v1.Account
-	0,  // 25: allot.admin.v1.ResumeAccountResponse.account:type_name -> allot.admin.v1.Account
-	26, // [26:26] is the sub-list for method output_type
-	26, // [26:26] is the sub-list for method input_type
-	26, // [26:26] is the sub-list for extension type_name
-	26, // [26:26] is the sub-list for extension extendee
-	0,  // [0:26] is the sub-list for field type_name
+	28, // 2: allot.admin.v1.Account.created_at:type_name -> google.protobuf.Timestamp
+	28, // 3: allot.admin.v1.Account.renewed_at:type_name -> google.protobuf.Timestamp
+	23, // 4: allot.admin.v1.Account.metadata:type_name -> allot.admin.v1.Account.MetadataEntry
+	28, // 5: allot.admin.v1.CreateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
+	24, // 6: allot.admin.v1.CreateAccountRequest.overrides:type_name -> allot.admin.v1.CreateAccountRequest.OverridesEntry
+	25, // 7: allot.admin.v1.CreateAccountRequest.metadata:type_name -> allot.admin.v1.CreateAccountRequest.MetadataEntry
+	0,  // 8: allot.admin.v1.CreateAccountResponse.account:type_name -> allot.admin.v1.Account
+	28, // 9: allot.admin.v1.UpdateAccountRequest.anchor:type_name -> google.protobuf.Timestamp
+	26, // 10: allot.admin.v1.UpdateAccountRequest.overrides:type_name -> allot.admin.v1.UpdateAccountRequest.OverridesEntry
+	28, // 11: allot.admin.v1.UpdateAccountRequest.at:type_name -> google.protobuf.Timestamp
+	27, // 12: allot.admin.v1.UpdateAccountRequest.metadata:type_name -> allot.admin.v1.UpdateAccountRequest.MetadataEntry
+	0,  // 13: allot.admin.v1.UpdateAccountResponse.account:type_name -> allot.admin.v1.Account
+	5,  // 14: allot.admin.v1.UpdateAccountResponse.effect:type_name -> allot.admin.v1.ChangeEffect
+	7,  // 15: allot.admin.v1.UpdateAccountResponse.scheduled:type_name -> allot.admin.v1.ScheduledChange
+	29, // 16: allot.admin.v1.ChangeEffect.limits_before:type_name -> allot.admin.v1.Counter
+	29, // 17: allot.admin.v1.ChangeEffect.limits_after:type_name -> allot.admin.v1.Counter
+	30, // 18: allot.admin.v1.ChangeEffect.owed_before:type_name -> allot.admin.v1.Money
+	30, // 19: allot.admin.v1.ChangeEffect.owed_after:type_name -> allot.admin.v1.Money
+	6,  // 20: allot.admin.v1.ChangeEffect.kept_overrides:type_name -> allot.admin.v1.KeptOverride
+	28, // 21: allot.admin.v1.ScheduledChange.at:type_name -> google.protobuf.Timestamp
+	7,  // 22: allot.admin.v1.ListScheduledChangesResponse.changes:type_name -> allot.admin.v1.ScheduledChange
+	7,  // 23: allot.admin.v1.CancelScheduledChangeResponse.change:type_name -> allot.admin.v1.ScheduledChange
+	0,  // 24: allot.admin.v1.GetAccountResponse.account:type_name -> allot.admin.v1.Account
+	0,  // 25: allot.admin.v1.ListAccountsResponse.accounts:type_name -> allot.admin.v1.Account
+	0,  // 26: allot.admin.v1.RenewAccountResponse.account:type_name -> allot.admin.v1.Account
+	0,  // 27: allot.admin.v1.SuspendAccountResponse.account:type_name -> allot.admin.v1.Account
+	0,  // 28: allot.admin.v1.ResumeAccountResponse.account:type_name -> allot.admin.v1.Account
+	29, // [29:29] is the sub-list for method output_type
+	29, // [29:29] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_accounts_proto_init() }
@@ -1599,7 +1684,7 @@ func file_allot_admin_v1_accounts_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_accounts_proto_rawDesc), len(file_allot_admin_v1_accounts_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   25,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -41,10 +41,13 @@ type AccountRecord struct {
 	AsOf *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=as_of,json=asOf,proto3" json:"as_of,omitempty"`
 	Keys []*KeyRecord           `protobuf:"bytes,9,rep,name=keys,proto3" json:"keys,omitempty"`
 	// Where the record stands in the caller's file, for faults. Its place in the request, if zero.
-	Row           int32  `protobuf:"varint,10,opt,name=row,proto3" json:"row,omitempty"`
-	Name          string `protobuf:"bytes,11,opt,name=name,proto3" json:"name,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Row  int32  `protobuf:"varint,10,opt,name=row,proto3" json:"row,omitempty"`
+	Name string `protobuf:"bytes,11,opt,name=name,proto3" json:"name,omitempty"`
+	// Metadata to add or replace.
+	Metadata         map[string]string `protobuf:"bytes,30,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	StripeCustomerId string            `protobuf:"bytes,31,opt,name=stripe_customer_id,json=stripeCustomerId,proto3" json:"stripe_customer_id,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *AccountRecord) Reset() {
@@ -150,6 +153,20 @@ func (x *AccountRecord) GetRow() int32 {
 func (x *AccountRecord) GetName() string {
 	if x != nil {
 		return x.Name
+	}
+	return ""
+}
+
+func (x *AccountRecord) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *AccountRecord) GetStripeCustomerId() string {
+	if x != nil {
+		return x.StripeCustomerId
 	}
 	return ""
 }
@@ -728,7 +745,7 @@ var File_allot_admin_v1_transfer_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_transfer_proto_rawDesc = "" +
 	"\n" +
-	"\x1dallot/admin/v1/transfer.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd9\x04\n" +
+	"\x1dallot/admin/v1/transfer.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8d\x06\n" +
 	"\rAccountRecord\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\tR\x04plan\x122\n" +
@@ -742,11 +759,16 @@ const file_allot_admin_v1_transfer_proto_rawDesc = "" +
 	"\x04keys\x18\t \x03(\v2\x19.allot.admin.v1.KeyRecordR\x04keys\x12\x10\n" +
 	"\x03row\x18\n" +
 	" \x01(\x05R\x03row\x12\x12\n" +
-	"\x04name\x18\v \x01(\tR\x04name\x1a<\n" +
+	"\x04name\x18\v \x01(\tR\x04name\x12G\n" +
+	"\bmetadata\x18\x1e \x03(\v2+.allot.admin.v1.AccountRecord.MetadataEntryR\bmetadata\x12,\n" +
+	"\x12stripe_customer_id\x18\x1f \x01(\tR\x10stripeCustomerId\x1a<\n" +
 	"\x0eOverridesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a7\n" +
 	"\tUsedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\f\n" +
 	"\n" +
@@ -818,7 +840,7 @@ func file_allot_admin_v1_transfer_proto_rawDescGZIP() []byte {
 	return file_allot_admin_v1_transfer_proto_rawDescData
 }
 
-var file_allot_admin_v1_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_allot_admin_v1_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_allot_admin_v1_transfer_proto_goTypes = []any{
 	(*AccountRecord)(nil),          // 0: allot.admin.v1.AccountRecord
 	(*KeyRecord)(nil),              // 1: allot.admin.v1.KeyRecord
@@ -831,31 +853,33 @@ var file_allot_admin_v1_transfer_proto_goTypes = []any{
 	(*ExportAccountsResponse)(nil), // 8: allot.admin.v1.ExportAccountsResponse
 	nil,                            // 9: allot.admin.v1.AccountRecord.OverridesEntry
 	nil,                            // 10: allot.admin.v1.AccountRecord.UsedEntry
-	nil,                            // 11: allot.admin.v1.KeyRecord.LabelsEntry
-	nil,                            // 12: allot.admin.v1.KeyRecord.OverridesEntry
-	nil,                            // 13: allot.admin.v1.KeyRecord.UsedEntry
-	(*timestamppb.Timestamp)(nil),  // 14: google.protobuf.Timestamp
+	nil,                            // 11: allot.admin.v1.AccountRecord.MetadataEntry
+	nil,                            // 12: allot.admin.v1.KeyRecord.LabelsEntry
+	nil,                            // 13: allot.admin.v1.KeyRecord.OverridesEntry
+	nil,                            // 14: allot.admin.v1.KeyRecord.UsedEntry
+	(*timestamppb.Timestamp)(nil),  // 15: google.protobuf.Timestamp
 }
 var file_allot_admin_v1_transfer_proto_depIdxs = []int32{
-	14, // 0: allot.admin.v1.AccountRecord.anchor:type_name -> google.protobuf.Timestamp
-	14, // 1: allot.admin.v1.AccountRecord.renewed_at:type_name -> google.protobuf.Timestamp
+	15, // 0: allot.admin.v1.AccountRecord.anchor:type_name -> google.protobuf.Timestamp
+	15, // 1: allot.admin.v1.AccountRecord.renewed_at:type_name -> google.protobuf.Timestamp
 	9,  // 2: allot.admin.v1.AccountRecord.overrides:type_name -> allot.admin.v1.AccountRecord.OverridesEntry
 	10, // 3: allot.admin.v1.AccountRecord.used:type_name -> allot.admin.v1.AccountRecord.UsedEntry
-	14, // 4: allot.admin.v1.AccountRecord.as_of:type_name -> google.protobuf.Timestamp
+	15, // 4: allot.admin.v1.AccountRecord.as_of:type_name -> google.protobuf.Timestamp
 	1,  // 5: allot.admin.v1.AccountRecord.keys:type_name -> allot.admin.v1.KeyRecord
-	11, // 6: allot.admin.v1.KeyRecord.labels:type_name -> allot.admin.v1.KeyRecord.LabelsEntry
-	12, // 7: allot.admin.v1.KeyRecord.overrides:type_name -> allot.admin.v1.KeyRecord.OverridesEntry
-	13, // 8: allot.admin.v1.KeyRecord.used:type_name -> allot.admin.v1.KeyRecord.UsedEntry
-	14, // 9: allot.admin.v1.KeyRecord.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 10: allot.admin.v1.ImportAccountsRequest.accounts:type_name -> allot.admin.v1.AccountRecord
-	4,  // 11: allot.admin.v1.ImportAccountsResponse.ignored:type_name -> allot.admin.v1.IgnoredUsage
-	6,  // 12: allot.admin.v1.ImportFaults.faults:type_name -> allot.admin.v1.ImportFault
-	0,  // 13: allot.admin.v1.ExportAccountsResponse.accounts:type_name -> allot.admin.v1.AccountRecord
-	14, // [14:14] is the sub-list for method output_type
-	14, // [14:14] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	11, // 6: allot.admin.v1.AccountRecord.metadata:type_name -> allot.admin.v1.AccountRecord.MetadataEntry
+	12, // 7: allot.admin.v1.KeyRecord.labels:type_name -> allot.admin.v1.KeyRecord.LabelsEntry
+	13, // 8: allot.admin.v1.KeyRecord.overrides:type_name -> allot.admin.v1.KeyRecord.OverridesEntry
+	14, // 9: allot.admin.v1.KeyRecord.used:type_name -> allot.admin.v1.KeyRecord.UsedEntry
+	15, // 10: allot.admin.v1.KeyRecord.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 11: allot.admin.v1.ImportAccountsRequest.accounts:type_name -> allot.admin.v1.AccountRecord
+	4,  // 12: allot.admin.v1.ImportAccountsResponse.ignored:type_name -> allot.admin.v1.IgnoredUsage
+	6,  // 13: allot.admin.v1.ImportFaults.faults:type_name -> allot.admin.v1.ImportFault
+	0,  // 14: allot.admin.v1.ExportAccountsResponse.accounts:type_name -> allot.admin.v1.AccountRecord
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_allot_admin_v1_transfer_proto_init() }
@@ -871,7 +895,7 @@ func file_allot_admin_v1_transfer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_allot_admin_v1_transfer_proto_rawDesc), len(file_allot_admin_v1_transfer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
