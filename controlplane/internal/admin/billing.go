@@ -55,6 +55,11 @@ func (s *service) ListDeliveries(ctx context.Context, request *adminv1.ListDeliv
 	return s.Outbox.List(ctx, request)
 }
 
+func (s *service) ResendDelivery(ctx context.Context, request *adminv1.ResendDeliveryRequest) (*adminv1.ResendDeliveryResponse, error) {
+	delivery, err := s.Outbox.Resend(ctx, actor(ctx), request.Id)
+	return &adminv1.ResendDeliveryResponse{Delivery: delivery}, err
+}
+
 func (s *service) CreateUsageLink(ctx context.Context, request *adminv1.CreateUsageLinkRequest) (*adminv1.CreateUsageLinkResponse, error) {
 	lifetime := dashboard.DefaultLinkLifetime
 	if request.Lifetime != nil {

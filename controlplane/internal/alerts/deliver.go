@@ -116,7 +116,7 @@ func (o *Outbox) record(ctx context.Context, attempts []*attempt) error {
 			case a.accepted:
 				tx.Exec(finish, a.id, a.number, a.result, delivered, []byte{})
 			case a.number > len(waits):
-				tx.Exec(finish, a.id, a.number, a.result, failed, []byte{})
+				tx.Exec(finish, a.id, a.number, a.result, failed, a.body) // Resend needs the body.
 				o.deps.Logger.Error("gave up on a webhook", "id", a.id, "account", a.account, "result", a.result)
 			default:
 				tx.Exec("UPDATE deliveries SET result = $3, next_us = $4 WHERE id = $1 AND attempts = $2",

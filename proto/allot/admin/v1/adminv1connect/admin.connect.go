@@ -11,14 +11,12 @@
 package adminv1connect
 
 import (
+	connect "connectrpc.com/connect"
 	context "context"
 	errors "errors"
+	v1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	http "net/http"
 	strings "strings"
-
-	connect "connectrpc.com/connect"
-
-	v1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
 // This is a compile-time assertion to ensure that this generated file and the connect package are
@@ -122,6 +120,9 @@ const (
 	// AdminServiceExportAccountsProcedure is the fully-qualified name of the AdminService's
 	// ExportAccounts RPC.
 	AdminServiceExportAccountsProcedure = "/allot.admin.v1.AdminService/ExportAccounts"
+	// AdminServiceResendDeliveryProcedure is the fully-qualified name of the AdminService's
+	// ResendDelivery RPC.
+	AdminServiceResendDeliveryProcedure = "/allot.admin.v1.AdminService/ResendDelivery"
 )
 
 // AdminServiceClient is a client for the allot.admin.v1.AdminService service.
@@ -193,6 +194,8 @@ type AdminServiceClient interface {
 	ImportAccounts(context.Context, *v1.ImportAccountsRequest) (*v1.ImportAccountsResponse, error)
 	// ExportAccounts reads accounts in the form that ImportAccounts takes.
 	ExportAccounts(context.Context, *v1.ExportAccountsRequest) (*v1.ExportAccountsResponse, error)
+	// ResendDelivery sends a failed webhook again, with the same id and body.
+	ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error)
 }
 
 // NewAdminServiceClient constructs a client for the allot.admin.v1.AdminService service. By
@@ -398,6 +401,12 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(adminServiceMethods.ByName("ExportAccounts")),
 			connect.WithClientOptions(opts...),
 		),
+		resendDelivery: connect.NewClient[v1.ResendDeliveryRequest, v1.ResendDeliveryResponse](
+			httpClient,
+			baseURL+AdminServiceResendDeliveryProcedure,
+			connect.WithSchema(adminServiceMethods.ByName("ResendDelivery")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -435,6 +444,7 @@ type adminServiceClient struct {
 	listAuditEvents       *connect.Client[v1.ListAuditEventsRequest, v1.ListAuditEventsResponse]
 	importAccounts        *connect.Client[v1.ImportAccountsRequest, v1.ImportAccountsResponse]
 	exportAccounts        *connect.Client[v1.ExportAccountsRequest, v1.ExportAccountsResponse]
+	resendDelivery        *connect.Client[v1.ResendDeliveryRequest, v1.ResendDeliveryResponse]
 }
 
 // CreateAccount calls allot.admin.v1.AdminService.CreateAccount.
@@ -725,6 +735,15 @@ func (c *adminServiceClient) ExportAccounts(ctx context.Context, req *v1.ExportA
 	return nil, err
 }
 
+// ResendDelivery calls allot.admin.v1.AdminService.ResendDelivery.
+func (c *adminServiceClient) ResendDelivery(ctx context.Context, req *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error) {
+	response, err := c.resendDelivery.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // AdminServiceHandler is an implementation of the allot.admin.v1.AdminService service.
 type AdminServiceHandler interface {
 	// CreateAccount adds an account on a plan.
@@ -794,6 +813,8 @@ type AdminServiceHandler interface {
 	ImportAccounts(context.Context, *v1.ImportAccountsRequest) (*v1.ImportAccountsResponse, error)
 	// ExportAccounts reads accounts in the form that ImportAccounts takes.
 	ExportAccounts(context.Context, *v1.ExportAccountsRequest) (*v1.ExportAccountsResponse, error)
+	// ResendDelivery sends a failed webhook again, with the same id and body.
+	ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error)
 }
 
 // NewAdminServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -995,6 +1016,12 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(adminServiceMethods.ByName("ExportAccounts")),
 		connect.WithHandlerOptions(opts...),
 	)
+	adminServiceResendDeliveryHandler := connect.NewUnaryHandlerSimple(
+		AdminServiceResendDeliveryProcedure,
+		svc.ResendDelivery,
+		connect.WithSchema(adminServiceMethods.ByName("ResendDelivery")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/allot.admin.v1.AdminService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case AdminServiceCreateAccountProcedure:
@@ -1061,6 +1088,8 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 			adminServiceImportAccountsHandler.ServeHTTP(w, r)
 		case AdminServiceExportAccountsProcedure:
 			adminServiceExportAccountsHandler.ServeHTTP(w, r)
+		case AdminServiceResendDeliveryProcedure:
+			adminServiceResendDeliveryHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -1196,4 +1225,8 @@ func (UnimplementedAdminServiceHandler) ImportAccounts(context.Context, *v1.Impo
 
 func (UnimplementedAdminServiceHandler) ExportAccounts(context.Context, *v1.ExportAccountsRequest) (*v1.ExportAccountsResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.ExportAccounts is not implemented"))
+}
+
+func (UnimplementedAdminServiceHandler) ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.ResendDelivery is not implemented"))
 }
