@@ -36,6 +36,12 @@ func newMetrics(s *Server) *metrics {
 		}
 		return 0
 	})
+	gauge("allot_stripe_failed_batches", "Batches of invoice items that wait for a retry, or 0 if the database is unavailable.", func() int64 {
+		ctx, cancel := context.WithTimeout(context.Background(), healthTimeout)
+		defer cancel()
+		count, _ := s.stripe.Failed(ctx)
+		return count
+	})
 	return &metrics{
 		registry: registry,
 		unauthenticated: with.NewCounterVec(prometheus.CounterOpts{

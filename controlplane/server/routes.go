@@ -29,7 +29,7 @@ func (s *Server) routes(tokens tokenHashes, pages *dashboard.Dashboard) http.Han
 		Ledger: s.ledger, Feed: s.feed, Logger: s.logger, Stopping: s.stopping, Metrics: edge.NewMetrics(s.metrics.registry),
 	})))
 	admin.Mount(mux, admin.Deps{
-		Ledger: s.ledger, Biller: s.biller, Outbox: s.outbox, Dashboard: pages, Logger: s.logger, PolicyFaults: s.policy.Faults,
+		Ledger: s.ledger, Biller: s.biller, Outbox: s.outbox, Stripe: s.stripe, Dashboard: pages, Logger: s.logger, PolicyFaults: s.policy.Faults,
 		Guard: func(next http.Handler) http.Handler { return s.requireToken("admin", tokens.admin, next) },
 	})
 	pages.Mount(mux)
@@ -84,7 +84,8 @@ func (s *Server) health(ctx context.Context) error {
 type checker struct{ server *Server }
 
 func (c checker) Check(ctx context.Context, request *grpchealth.CheckRequest) (*grpchealth.CheckResponse, error) {
-	if !slices.Contains([]string{"", edge.ServiceName, adminv1connect.AdminServiceName, adminv1connect.BillingServiceName}, request.Service) {
+	services := []string{"", edge.ServiceName, adminv1connect.AdminServiceName, adminv1connect.BillingServiceName, adminv1connect.StripeServiceName}
+	if !slices.Contains(services, request.Service) {
 		return nil, connect.NewError(connect.CodeNotFound, fmt.Errorf("unknown service %q", request.Service))
 	}
 	status := grpchealth.StatusServing

@@ -20,6 +20,8 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/rates"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/controlplane/internal/stripe"
+	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
 // Options configure a control plane.
@@ -40,6 +42,14 @@ type Options struct {
 	// WebhookURL is where thresholds and final statements are announced, if
 	// anywhere. It needs a WebhookSecret: "whsec_" and 24 or more bytes in base64.
 	WebhookURL, WebhookSecret string
+	// StripeKey turns the priced lines of final statements into invoice items. It
+	// needs StripeURL, which has no default: Stripe's own is https://api.stripe.com.
+	StripeKey, StripeURL string
+	// StripeMode is "pending", the default, to leave items for the customer's next
+	// invoice, or "invoice" to create one for each statement.
+	StripeMode string
+	// StripeRate is the most requests a second to Stripe. It defaults to 10.
+	StripeRate int
 
 	// Now is the clock that decides periods. It defaults to time.Now.
 	Now func() time.Time
@@ -58,6 +68,7 @@ type Server struct {
 	ledger  *ledger.Ledger
 	biller  *billing.Biller
 	outbox  *alerts.Outbox
+	stripe  *stripe.Exporter
 	logger  *slog.Logger
 	policy  *policyFile
 	metrics *metrics
@@ -74,6 +85,10 @@ func Open(ctx context.Context, options Options) (_ *Server, err error) {
 		return nil, err
 	}
 	endpoint, err := alerts.NewEndpoint(options.WebhookURL, options.WebhookSecret)
+	if err != nil {
+		return nil, err
+	}
+	stripeClient, err := stripe.NewClient(stripe.Config{Key: options.StripeKey, URL: options.StripeURL, Mode: options.StripeMode, Rate: options.StripeRate})
 	if err != nil {
 		return nil, err
 	}
@@ -117,9 +132,15 @@ func Open(ctx context.Context, options Options) (_ *Server, err error) {
 	}
 	s.metrics = newMetrics(s)
 	s.outbox = alerts.NewOutbox(alerts.Deps{Ledger: s.ledger, DB: s.db, Now: config.Now, Logger: s.logger}, endpoint)
-	s.biller = billing.New(billing.Deps{Ledger: s.ledger, DB: s.db, Outbox: s.outbox, Now: config.Now})
+	s.stripe = stripe.New(stripe.Deps{
+		Ledger: s.ledger, DB: s.db, Now: config.Now, Logger: s.logger, Stopping: s.stopping,
+		Statements: func(ctx context.Context, request *adminv1.ListStatementsRequest) (*adminv1.ListStatementsResponse, error) {
+			return s.biller.List(ctx, request)
+		},
+	}, stripeClient)
+	s.biller = billing.New(billing.Deps{Ledger: s.ledger, DB: s.db, Outbox: s.outbox, Finalised: s.stripe.Queue, Now: config.Now})
 	pages, err := dashboard.Open(ctx, dashboard.Deps{
-		Ledger: s.ledger, Biller: s.biller, DB: s.db, Now: config.Now, Logger: s.logger,
+		Ledger: s.ledger, Biller: s.biller, Stripe: s.stripe, DB: s.db, Now: config.Now, Logger: s.logger,
 		AdminTokenHash: tokens.admin, Refused: s.metrics.unauthenticated.WithLabelValues("dashboard").Inc,
 	})
 	if err != nil {
@@ -146,7 +167,7 @@ func closeOnFailure(err *error, opened io.Closer) {
 	}
 }
 
-// Handler serves the edge, admin and billing services, /healthz, /metrics, gRPC health
+// Handler serves the edge, admin, billing and Stripe services, /healthz, /metrics, gRPC health
 // and reflection, and the dashboard. gRPC needs it served over HTTP/2.
 func (s *Server) Handler() http.Handler { return s.handler }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/alerts"
+	"github.com/allotproxy/allot/controlplane/internal/stripe"
 )
 
 // jobTimeout keeps a connection that has gone quiet from stopping a job for good.
@@ -31,12 +32,13 @@ func (s *Server) jobs(reload func(context.Context) error, senders int) []job {
 		{"statements", 250 * time.Millisecond, s.biller.Finalise},
 		{"webhooks", 250 * time.Millisecond, func(ctx context.Context) error { return s.outbox.Deliver(ctx, senders) }},
 		{"webhook_retention", 10 * time.Second, s.outbox.Prune},
+		{"stripe", 250 * time.Millisecond, func(ctx context.Context) error { return s.stripe.Deliver(ctx, min(senders, stripe.Senders)) }},
 	}
 }
 
 // Run does the background work until ctx ends: it follows the policy file and
 // other replicas' changes, makes scheduled changes, does the ledger's upkeep,
-// finalises statements and sends webhooks. Work that fails is logged and tried again. When ctx ends, open
+// finalises statements and sends webhooks and invoice items. Work that fails is logged and tried again. When ctx ends, open
 // watches return at once, so that the HTTP server can shut down.
 func (s *Server) Run(ctx context.Context) error {
 	var running sync.WaitGroup

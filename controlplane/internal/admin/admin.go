@@ -1,4 +1,4 @@
-// Package admin serves AdminService and BillingService. It only translates: the rules are the ledger's.
+// Package admin serves AdminService, BillingService and StripeService. It only translates: the rules are the ledger's.
 package admin
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/billing"
 	"github.com/allotproxy/allot/controlplane/internal/dashboard"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
+	"github.com/allotproxy/allot/controlplane/internal/stripe"
 	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
 
@@ -27,6 +28,7 @@ type Deps struct {
 	Ledger    *ledger.Ledger
 	Biller    *billing.Biller
 	Outbox    *alerts.Outbox
+	Stripe    *stripe.Exporter
 	Dashboard *dashboard.Dashboard
 	Logger    *slog.Logger
 	// Guard lets through only calls that bear the admin token.
@@ -45,8 +47,9 @@ func Mount(mux *http.ServeMux, deps Deps) {
 	_, roomy := adminv1connect.NewAdminServiceHandler(s, handlerOptions(deps.Logger, maxImportBytes))
 	mount(adminv1connect.AdminServiceImportAccountsProcedure, roomy)
 	mount(adminv1connect.NewBillingServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
+	mount(adminv1connect.NewStripeServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 
-	reflector := grpcreflect.NewStaticReflector(adminv1connect.AdminServiceName, adminv1connect.BillingServiceName)
+	reflector := grpcreflect.NewStaticReflector(adminv1connect.AdminServiceName, adminv1connect.BillingServiceName, adminv1connect.StripeServiceName)
 	mount(grpcreflect.NewHandlerV1(reflector, connect.WithReadMaxBytes(maxMessageBytes)))
 	mount(grpcreflect.NewHandlerV1Alpha(reflector, connect.WithReadMaxBytes(maxMessageBytes)))
 }

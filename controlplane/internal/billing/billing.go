@@ -37,7 +37,9 @@ type Deps struct {
 	DB     *store.DB
 	// Outbox announces final statements.
 	Outbox *alerts.Outbox
-	Now    func() time.Time
+	// Finalised is given the statements that turn final in a transaction.
+	Finalised func(*store.Tx, []*adminv1.Statement)
+	Now       func() time.Time
 }
 
 // Biller makes and reads statements. It is safe for concurrent use, by any number of replicas.
@@ -104,12 +106,14 @@ func (b *Biller) due(ctx context.Context, cutoffUS int64) (accounts []string, ne
 func (b *Biller) finalise(r *billingRun) {
 	var statements []store.Args
 	var events []alerts.Event
+	var finalised []*adminv1.Statement
 	for _, a := range r.accounts {
 		for _, statement := range r.statements(a) {
 			a.lastNumber++
 			statement.Number, statement.FinalAt = int32(a.lastNumber), timestamp(r.nowUS)
 			endUS := statement.PeriodEnd.AsTime().UnixMicro()
 			statements = append(statements, store.Args{a.id, a.lastNumber, endUS, r.nowUS, encode(r.Tx, statement)})
+			finalised = append(finalised, statement)
 			if b.deps.Outbox.Wanted() {
 				events = append(events, alerts.Event{
 					Type: "statement.final", Account: a.id, Subject: fmt.Sprintf("%d %d", a.lastNumber, endUS),
@@ -121,6 +125,7 @@ func (b *Biller) finalise(r *billingRun) {
 	r.Tx.ExecMany("INSERT INTO statements (account, number, end_us, final_us, statement) VALUES ($1, $2, $3, $4, $5)", statements)
 	r.save()
 	b.deps.Outbox.Raise(r.Tx, events)
+	b.deps.Finalised(r.Tx, finalised)
 }
 
 // drafts gives the statements that an account would have if nothing more happened, newest first.

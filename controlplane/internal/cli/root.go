@@ -63,6 +63,7 @@ func (a *app) newRoot() *cobra.Command {
 		a.statementsCommand(),
 		a.exportCommand(),
 		a.webhooksCommand(),
+		a.stripeCommand(),
 		a.linkCommand(),
 		a.auditCommand(),
 		a.proxyCommand(),

@@ -48,6 +48,7 @@ set is made on the first start, printed once, and works from then on.`,
 	flags.StringVar(&f.keyFile, "tls-key", "", "the PEM `FILE` of the certificate's private key")
 	flags.StringVar(&f.logFormat, "log-format", "", "text or json (default json under --json, else text)")
 	flags.StringVar(&f.logLevel, "log-level", "info", "debug, info, warn or error")
+	stripeFlags(cmd, &f.options)
 	require(cmd, "policy", "db")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
@@ -73,6 +74,7 @@ func (a *app) serve(ctx context.Context, f serveFlags) (err error) {
 	f.options.AdminToken = strings.TrimSpace(a.Getenv(adminTokenVariable))
 	f.options.EdgeToken = strings.TrimSpace(a.Getenv(edgeTokenVariable))
 	f.options.WebhookSecret = strings.TrimSpace(a.Getenv(webhookSecretVariable))
+	f.options.StripeKey = strings.TrimSpace(a.Getenv(stripeKeyVariable))
 	plane, err := server.Open(ctx, f.options)
 	if err != nil {
 		return err

@@ -51,6 +51,7 @@ type accountView struct {
 	MoreKeys    string
 	Statements  []*adminv1.Statement
 	Older       string
+	Stripe      stripeView
 	Scheduled   []ledger.ScheduledChange
 	Changes     []ledger.AuditEvent
 }
@@ -89,6 +90,9 @@ func (d *Dashboard) accountPage(v *visit, status int, last outcome) error {
 	}
 	if view.Statements = slices.Concat(statements.Drafts, statements.Statements); statements.NextPageToken != "" {
 		view.Older = v.with("/account", "older", statements.NextPageToken)
+	}
+	if view.Stripe, err = d.accountStripe(v, id, statements.Statements); err != nil {
+		return err
 	}
 	if view.Scheduled, err = d.scheduledChanges(v, id); err != nil {
 		return err

@@ -28,6 +28,8 @@ var notices = map[string]string{
 	"cancel":      "The scheduled change is removed.",
 	"restrict":    "The key's expiry and routes are saved.",
 	"revoke":      "The key is revoked.",
+	"details":     "The change is saved.",
+	"stripe":      "The statement is queued for Stripe.",
 }
 
 // action serves a form of an account's page.

@@ -20,6 +20,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/billing"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/store"
+	"github.com/allotproxy/allot/controlplane/internal/stripe"
 )
 
 const (
@@ -39,6 +40,7 @@ var templates = sync.OnceValue(func() *template.Template {
 type Deps struct {
 	Ledger *ledger.Ledger
 	Biller *billing.Biller
+	Stripe *stripe.Exporter
 	DB     *store.DB
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -107,6 +109,13 @@ func (d *Dashboard) Mount(mux *http.ServeMux) {
 		"POST /account/rotate":        d.action(d.rotateKey),
 		"POST /account/revoke":        d.action(d.revokeKey),
 		"POST /account/link":          d.action(d.createLink),
+
+		"GET /stripe":                  adminOnly(d.stripePage),
+		"POST /account/stripe/send":    d.action(d.sendToStripe),
+		"POST /account/stripe/retry":   d.action(d.retryStripe),
+		"POST /account/customer":       d.action(d.setCustomer),
+		"POST /account/metadata":       d.action(d.setMetadata),
+		"POST /account/metadata/unset": d.action(d.unsetMetadata),
 	} {
 		mux.Handle(pattern, protect(sameOrigin.Handler(d.handler(serve))))
 	}

@@ -26,6 +26,7 @@ var formats = template.FuncMap{
 	"price":   priceText,
 	"period":  periodText,
 	"gauge":   newGauge,
+	"batches": newBatchTable,
 	"capital": func(text string) string { return strings.ToUpper(text[:1]) + text[1:] },
 }
 

@@ -32,6 +32,7 @@ type Plane struct {
 	Options server.Options
 	Admin   adminv1connect.AdminServiceClient
 	Billing adminv1connect.BillingServiceClient
+	Stripe  adminv1connect.StripeServiceClient
 
 	tb      testing.TB
 	log     string
@@ -88,6 +89,7 @@ func (p *Plane) open() {
 	p.Server = opened
 	client := caller{p, p.Options.AdminToken}
 	p.Admin = adminv1connect.NewAdminServiceClient(client, "http://127.0.0.1")
+	p.Stripe = adminv1connect.NewStripeServiceClient(client, "http://127.0.0.1")
 	p.Billing = adminv1connect.NewBillingServiceClient(client, "http://127.0.0.1")
 }
 
