@@ -18,7 +18,6 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/dashboard"
 	"github.com/allotproxy/allot/controlplane/internal/edge"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
-	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
 
 const healthTimeout = 2 * time.Second
@@ -84,8 +83,7 @@ func (s *Server) health(ctx context.Context) error {
 type checker struct{ server *Server }
 
 func (c checker) Check(ctx context.Context, request *grpchealth.CheckRequest) (*grpchealth.CheckResponse, error) {
-	services := []string{"", edge.ServiceName, adminv1connect.AdminServiceName, adminv1connect.BillingServiceName, adminv1connect.StripeServiceName}
-	if !slices.Contains(services, request.Service) {
+	if !slices.Contains(append([]string{"", edge.ServiceName}, admin.ServiceNames...), request.Service) {
 		return nil, connect.NewError(connect.CodeNotFound, fmt.Errorf("unknown service %q", request.Service))
 	}
 	status := grpchealth.StatusServing

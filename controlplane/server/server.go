@@ -167,7 +167,7 @@ func closeOnFailure(err *error, opened io.Closer) {
 	}
 }
 
-// Handler serves the edge, admin, billing and Stripe services, /healthz, /metrics, gRPC health
+// Handler serves the edge and admin services, /healthz, /metrics, gRPC health
 // and reflection, and the dashboard. gRPC needs it served over HTTP/2.
 func (s *Server) Handler() http.Handler { return s.handler }
 

@@ -1,4 +1,4 @@
-// Package admin serves AdminService, BillingService and StripeService. It only translates: the rules are the ledger's.
+// Package admin serves the services that take the admin token. It only translates: the rules are the ledger's.
 package admin
 
 import (
@@ -22,6 +22,11 @@ const (
 	maxMessageBytes = 4 << 20
 	maxImportBytes  = 128 << 20
 )
+
+// ServiceNames are those of the services that Mount serves.
+var ServiceNames = []string{
+	adminv1connect.AdminServiceName, adminv1connect.BillingServiceName, adminv1connect.StripeServiceName, adminv1connect.WebhookServiceName,
+}
 
 // Deps is what the service needs.
 type Deps struct {
@@ -47,9 +52,10 @@ func Mount(mux *http.ServeMux, deps Deps) {
 	_, roomy := adminv1connect.NewAdminServiceHandler(s, handlerOptions(deps.Logger, maxImportBytes))
 	mount(adminv1connect.AdminServiceImportAccountsProcedure, roomy)
 	mount(adminv1connect.NewBillingServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
+	mount(adminv1connect.NewWebhookServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 	mount(adminv1connect.NewStripeServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 
-	reflector := grpcreflect.NewStaticReflector(adminv1connect.AdminServiceName, adminv1connect.BillingServiceName, adminv1connect.StripeServiceName)
+	reflector := grpcreflect.NewStaticReflector(ServiceNames...)
 	mount(grpcreflect.NewHandlerV1(reflector, connect.WithReadMaxBytes(maxMessageBytes)))
 	mount(grpcreflect.NewHandlerV1Alpha(reflector, connect.WithReadMaxBytes(maxMessageBytes)))
 }

@@ -111,6 +111,7 @@ func TestDelivery(t *testing.T) {
 		t.Run("thresholds and statements are announced once", func(t *testing.T) { announces(t, fresh(t)) })
 		t.Run("a failure is retried across restarts", func(t *testing.T) { retries(t, fresh(t)) })
 		t.Run("retries end", func(t *testing.T) { givesUp(t, fresh(t)) })
+		t.Run("a failed one can be sent again", func(t *testing.T) { resends(t, fresh(t)) })
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
+	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
 
 const webhookSecretVariable = "ALLOT_WEBHOOK_SECRET"
@@ -18,6 +19,9 @@ func (a *app) webhooksCommand() *cobra.Command {
 	var resendFailed bool
 	cmd := a.remoteBilling("webhooks [ACCOUNT]", "Show webhooks and how their delivery has gone, newest first", func(ctx context.Context, billing billingClient, args []string) error {
 		if resendFailed {
+			if err := requireAccount(args); err != nil {
+				return err
+			}
 			last, state = 0, "failed"
 		}
 		if len(resend) > 0 {
@@ -49,14 +53,15 @@ func (a *app) webhooksCommand() *cobra.Command {
 
 // resendWebhooks goes on past one that is refused, so that it does not hold up the others.
 func (a *app) resendWebhooks(ctx context.Context, ids []string) error {
-	admin, err := a.admin()
+	to, err := a.connect()
 	if err != nil {
 		return err
 	}
+	webhooks := adminv1connect.NewWebhookServiceClient(to.http, to.url, to.options, refuseUnknownFields())
 	var queued []*adminv1.Delivery
 	var failures []error
 	for _, id := range ids {
-		done, err := admin.ResendDelivery(ctx, &adminv1.ResendDeliveryRequest{Id: id})
+		done, err := webhooks.ResendDelivery(ctx, &adminv1.ResendDeliveryRequest{Id: id})
 		if err == nil {
 			queued = append(queued, done.Delivery)
 			continue

@@ -29,10 +29,11 @@ const edgeToken = "edge-token-for-tests"
 // Plane is one replica. Its clock starts at noon on 10 January 2027.
 type Plane struct {
 	*server.Server
-	Options server.Options
-	Admin   adminv1connect.AdminServiceClient
-	Billing adminv1connect.BillingServiceClient
-	Stripe  adminv1connect.StripeServiceClient
+	Options  server.Options
+	Admin    adminv1connect.AdminServiceClient
+	Billing  adminv1connect.BillingServiceClient
+	Stripe   adminv1connect.StripeServiceClient
+	Webhooks adminv1connect.WebhookServiceClient
 
 	tb      testing.TB
 	log     string
@@ -90,6 +91,7 @@ func (p *Plane) open() {
 	client := caller{p, p.Options.AdminToken}
 	p.Admin = adminv1connect.NewAdminServiceClient(client, "http://127.0.0.1")
 	p.Stripe = adminv1connect.NewStripeServiceClient(client, "http://127.0.0.1")
+	p.Webhooks = adminv1connect.NewWebhookServiceClient(client, "http://127.0.0.1")
 	p.Billing = adminv1connect.NewBillingServiceClient(client, "http://127.0.0.1")
 }
 

@@ -31,7 +31,7 @@ var File_allot_admin_v1_admin_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\n" +
-	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto\x1a\x1dallot/admin/v1/webhooks.proto2\x99\x17\n" +
+	"\x1aallot/admin/v1/admin.proto\x12\x0eallot.admin.v1\x1a\x1dallot/admin/v1/accounts.proto\x1a allot/admin/v1/adjustments.proto\x1a\x1aallot/admin/v1/holds.proto\x1a\x19allot/admin/v1/keys.proto\x1a\x1ballot/admin/v1/policy.proto\x1a\x1callot/admin/v1/proxies.proto\x1a\x1dallot/admin/v1/transfer.proto\x1a\x1aallot/admin/v1/usage.proto2\xb8\x16\n" +
 	"\fAdminService\x12\\\n" +
 	"\rCreateAccount\x12$.allot.admin.v1.CreateAccountRequest\x1a%.allot.admin.v1.CreateAccountResponse\x12\\\n" +
 	"\rUpdateAccount\x12$.allot.admin.v1.UpdateAccountRequest\x1a%.allot.admin.v1.UpdateAccountResponse\x12q\n" +
@@ -68,8 +68,7 @@ const file_allot_admin_v1_admin_proto_rawDesc = "" +
 	"\aCorrect\x12\x1e.allot.admin.v1.CorrectRequest\x1a\x1f.allot.admin.v1.CorrectResponse\x12b\n" +
 	"\x0fListAuditEvents\x12&.allot.admin.v1.ListAuditEventsRequest\x1a'.allot.admin.v1.ListAuditEventsResponse\x12_\n" +
 	"\x0eImportAccounts\x12%.allot.admin.v1.ImportAccountsRequest\x1a&.allot.admin.v1.ImportAccountsResponse\x12_\n" +
-	"\x0eExportAccounts\x12%.allot.admin.v1.ExportAccountsRequest\x1a&.allot.admin.v1.ExportAccountsResponse\x12_\n" +
-	"\x0eResendDelivery\x12%.allot.admin.v1.ResendDeliveryRequest\x1a&.allot.admin.v1.ResendDeliveryResponseB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
+	"\x0eExportAccounts\x12%.allot.admin.v1.ExportAccountsRequest\x1a&.allot.admin.v1.ExportAccountsResponseB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
 
 var file_allot_admin_v1_admin_proto_goTypes = []any{
 	(*CreateAccountRequest)(nil),          // 0: allot.admin.v1.CreateAccountRequest
@@ -104,40 +103,38 @@ var file_allot_admin_v1_admin_proto_goTypes = []any{
 	(*ListAuditEventsRequest)(nil),        // 29: allot.admin.v1.ListAuditEventsRequest
 	(*ImportAccountsRequest)(nil),         // 30: allot.admin.v1.ImportAccountsRequest
 	(*ExportAccountsRequest)(nil),         // 31: allot.admin.v1.ExportAccountsRequest
-	(*ResendDeliveryRequest)(nil),         // 32: allot.admin.v1.ResendDeliveryRequest
-	(*CreateAccountResponse)(nil),         // 33: allot.admin.v1.CreateAccountResponse
-	(*UpdateAccountResponse)(nil),         // 34: allot.admin.v1.UpdateAccountResponse
-	(*ListScheduledChangesResponse)(nil),  // 35: allot.admin.v1.ListScheduledChangesResponse
-	(*CancelScheduledChangeResponse)(nil), // 36: allot.admin.v1.CancelScheduledChangeResponse
-	(*GetAccountResponse)(nil),            // 37: allot.admin.v1.GetAccountResponse
-	(*ListAccountsResponse)(nil),          // 38: allot.admin.v1.ListAccountsResponse
-	(*RenewAccountResponse)(nil),          // 39: allot.admin.v1.RenewAccountResponse
-	(*SuspendAccountResponse)(nil),        // 40: allot.admin.v1.SuspendAccountResponse
-	(*ResumeAccountResponse)(nil),         // 41: allot.admin.v1.ResumeAccountResponse
-	(*CreateKeyResponse)(nil),             // 42: allot.admin.v1.CreateKeyResponse
-	(*UpdateKeyResponse)(nil),             // 43: allot.admin.v1.UpdateKeyResponse
-	(*RotateKeyResponse)(nil),             // 44: allot.admin.v1.RotateKeyResponse
-	(*ListKeysResponse)(nil),              // 45: allot.admin.v1.ListKeysResponse
-	(*RevokeKeyResponse)(nil),             // 46: allot.admin.v1.RevokeKeyResponse
-	(*GetUsageResponse)(nil),              // 47: allot.admin.v1.GetUsageResponse
-	(*GetGlobalUsageResponse)(nil),        // 48: allot.admin.v1.GetGlobalUsageResponse
-	(*ListValuesResponse)(nil),            // 49: allot.admin.v1.ListValuesResponse
-	(*GetUsageHistoryResponse)(nil),       // 50: allot.admin.v1.GetUsageHistoryResponse
-	(*GetPolicyResponse)(nil),             // 51: allot.admin.v1.GetPolicyResponse
-	(*ListHoldsResponse)(nil),             // 52: allot.admin.v1.ListHoldsResponse
-	(*ReleaseHoldsResponse)(nil),          // 53: allot.admin.v1.ReleaseHoldsResponse
-	(*SetHoldsResponse)(nil),              // 54: allot.admin.v1.SetHoldsResponse
-	(*ListProxiesResponse)(nil),           // 55: allot.admin.v1.ListProxiesResponse
-	(*ReleaseProxyResponse)(nil),          // 56: allot.admin.v1.ReleaseProxyResponse
-	(*DrainProxyResponse)(nil),            // 57: allot.admin.v1.DrainProxyResponse
-	(*GrantResponse)(nil),                 // 58: allot.admin.v1.GrantResponse
-	(*ListGrantsResponse)(nil),            // 59: allot.admin.v1.ListGrantsResponse
-	(*RevokeGrantResponse)(nil),           // 60: allot.admin.v1.RevokeGrantResponse
-	(*CorrectResponse)(nil),               // 61: allot.admin.v1.CorrectResponse
-	(*ListAuditEventsResponse)(nil),       // 62: allot.admin.v1.ListAuditEventsResponse
-	(*ImportAccountsResponse)(nil),        // 63: allot.admin.v1.ImportAccountsResponse
-	(*ExportAccountsResponse)(nil),        // 64: allot.admin.v1.ExportAccountsResponse
-	(*ResendDeliveryResponse)(nil),        // 65: allot.admin.v1.ResendDeliveryResponse
+	(*CreateAccountResponse)(nil),         // 32: allot.admin.v1.CreateAccountResponse
+	(*UpdateAccountResponse)(nil),         // 33: allot.admin.v1.UpdateAccountResponse
+	(*ListScheduledChangesResponse)(nil),  // 34: allot.admin.v1.ListScheduledChangesResponse
+	(*CancelScheduledChangeResponse)(nil), // 35: allot.admin.v1.CancelScheduledChangeResponse
+	(*GetAccountResponse)(nil),            // 36: allot.admin.v1.GetAccountResponse
+	(*ListAccountsResponse)(nil),          // 37: allot.admin.v1.ListAccountsResponse
+	(*RenewAccountResponse)(nil),          // 38: allot.admin.v1.RenewAccountResponse
+	(*SuspendAccountResponse)(nil),        // 39: allot.admin.v1.SuspendAccountResponse
+	(*ResumeAccountResponse)(nil),         // 40: allot.admin.v1.ResumeAccountResponse
+	(*CreateKeyResponse)(nil),             // 41: allot.admin.v1.CreateKeyResponse
+	(*UpdateKeyResponse)(nil),             // 42: allot.admin.v1.UpdateKeyResponse
+	(*RotateKeyResponse)(nil),             // 43: allot.admin.v1.RotateKeyResponse
+	(*ListKeysResponse)(nil),              // 44: allot.admin.v1.ListKeysResponse
+	(*RevokeKeyResponse)(nil),             // 45: allot.admin.v1.RevokeKeyResponse
+	(*GetUsageResponse)(nil),              // 46: allot.admin.v1.GetUsageResponse
+	(*GetGlobalUsageResponse)(nil),        // 47: allot.admin.v1.GetGlobalUsageResponse
+	(*ListValuesResponse)(nil),            // 48: allot.admin.v1.ListValuesResponse
+	(*GetUsageHistoryResponse)(nil),       // 49: allot.admin.v1.GetUsageHistoryResponse
+	(*GetPolicyResponse)(nil),             // 50: allot.admin.v1.GetPolicyResponse
+	(*ListHoldsResponse)(nil),             // 51: allot.admin.v1.ListHoldsResponse
+	(*ReleaseHoldsResponse)(nil),          // 52: allot.admin.v1.ReleaseHoldsResponse
+	(*SetHoldsResponse)(nil),              // 53: allot.admin.v1.SetHoldsResponse
+	(*ListProxiesResponse)(nil),           // 54: allot.admin.v1.ListProxiesResponse
+	(*ReleaseProxyResponse)(nil),          // 55: allot.admin.v1.ReleaseProxyResponse
+	(*DrainProxyResponse)(nil),            // 56: allot.admin.v1.DrainProxyResponse
+	(*GrantResponse)(nil),                 // 57: allot.admin.v1.GrantResponse
+	(*ListGrantsResponse)(nil),            // 58: allot.admin.v1.ListGrantsResponse
+	(*RevokeGrantResponse)(nil),           // 59: allot.admin.v1.RevokeGrantResponse
+	(*CorrectResponse)(nil),               // 60: allot.admin.v1.CorrectResponse
+	(*ListAuditEventsResponse)(nil),       // 61: allot.admin.v1.ListAuditEventsResponse
+	(*ImportAccountsResponse)(nil),        // 62: allot.admin.v1.ImportAccountsResponse
+	(*ExportAccountsResponse)(nil),        // 63: allot.admin.v1.ExportAccountsResponse
 }
 var file_allot_admin_v1_admin_proto_depIdxs = []int32{
 	0,  // 0: allot.admin.v1.AdminService.CreateAccount:input_type -> allot.admin.v1.CreateAccountRequest
@@ -172,42 +169,40 @@ var file_allot_admin_v1_admin_proto_depIdxs = []int32{
 	29, // 29: allot.admin.v1.AdminService.ListAuditEvents:input_type -> allot.admin.v1.ListAuditEventsRequest
 	30, // 30: allot.admin.v1.AdminService.ImportAccounts:input_type -> allot.admin.v1.ImportAccountsRequest
 	31, // 31: allot.admin.v1.AdminService.ExportAccounts:input_type -> allot.admin.v1.ExportAccountsRequest
-	32, // 32: allot.admin.v1.AdminService.ResendDelivery:input_type -> allot.admin.v1.ResendDeliveryRequest
-	33, // 33: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
-	34, // 34: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
-	35, // 35: allot.admin.v1.AdminService.ListScheduledChanges:output_type -> allot.admin.v1.ListScheduledChangesResponse
-	36, // 36: allot.admin.v1.AdminService.CancelScheduledChange:output_type -> allot.admin.v1.CancelScheduledChangeResponse
-	37, // 37: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
-	38, // 38: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
-	39, // 39: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
-	40, // 40: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
-	41, // 41: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
-	42, // 42: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
-	43, // 43: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
-	44, // 44: allot.admin.v1.AdminService.RotateKey:output_type -> allot.admin.v1.RotateKeyResponse
-	45, // 45: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
-	46, // 46: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
-	47, // 47: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
-	48, // 48: allot.admin.v1.AdminService.GetGlobalUsage:output_type -> allot.admin.v1.GetGlobalUsageResponse
-	49, // 49: allot.admin.v1.AdminService.ListValues:output_type -> allot.admin.v1.ListValuesResponse
-	50, // 50: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
-	51, // 51: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
-	52, // 52: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
-	53, // 53: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
-	54, // 54: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
-	55, // 55: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
-	56, // 56: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
-	57, // 57: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
-	58, // 58: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
-	59, // 59: allot.admin.v1.AdminService.ListGrants:output_type -> allot.admin.v1.ListGrantsResponse
-	60, // 60: allot.admin.v1.AdminService.RevokeGrant:output_type -> allot.admin.v1.RevokeGrantResponse
-	61, // 61: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
-	62, // 62: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
-	63, // 63: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
-	64, // 64: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
-	65, // 65: allot.admin.v1.AdminService.ResendDelivery:output_type -> allot.admin.v1.ResendDeliveryResponse
-	33, // [33:66] is the sub-list for method output_type
-	0,  // [0:33] is the sub-list for method input_type
+	32, // 32: allot.admin.v1.AdminService.CreateAccount:output_type -> allot.admin.v1.CreateAccountResponse
+	33, // 33: allot.admin.v1.AdminService.UpdateAccount:output_type -> allot.admin.v1.UpdateAccountResponse
+	34, // 34: allot.admin.v1.AdminService.ListScheduledChanges:output_type -> allot.admin.v1.ListScheduledChangesResponse
+	35, // 35: allot.admin.v1.AdminService.CancelScheduledChange:output_type -> allot.admin.v1.CancelScheduledChangeResponse
+	36, // 36: allot.admin.v1.AdminService.GetAccount:output_type -> allot.admin.v1.GetAccountResponse
+	37, // 37: allot.admin.v1.AdminService.ListAccounts:output_type -> allot.admin.v1.ListAccountsResponse
+	38, // 38: allot.admin.v1.AdminService.RenewAccount:output_type -> allot.admin.v1.RenewAccountResponse
+	39, // 39: allot.admin.v1.AdminService.SuspendAccount:output_type -> allot.admin.v1.SuspendAccountResponse
+	40, // 40: allot.admin.v1.AdminService.ResumeAccount:output_type -> allot.admin.v1.ResumeAccountResponse
+	41, // 41: allot.admin.v1.AdminService.CreateKey:output_type -> allot.admin.v1.CreateKeyResponse
+	42, // 42: allot.admin.v1.AdminService.UpdateKey:output_type -> allot.admin.v1.UpdateKeyResponse
+	43, // 43: allot.admin.v1.AdminService.RotateKey:output_type -> allot.admin.v1.RotateKeyResponse
+	44, // 44: allot.admin.v1.AdminService.ListKeys:output_type -> allot.admin.v1.ListKeysResponse
+	45, // 45: allot.admin.v1.AdminService.RevokeKey:output_type -> allot.admin.v1.RevokeKeyResponse
+	46, // 46: allot.admin.v1.AdminService.GetUsage:output_type -> allot.admin.v1.GetUsageResponse
+	47, // 47: allot.admin.v1.AdminService.GetGlobalUsage:output_type -> allot.admin.v1.GetGlobalUsageResponse
+	48, // 48: allot.admin.v1.AdminService.ListValues:output_type -> allot.admin.v1.ListValuesResponse
+	49, // 49: allot.admin.v1.AdminService.GetUsageHistory:output_type -> allot.admin.v1.GetUsageHistoryResponse
+	50, // 50: allot.admin.v1.AdminService.GetPolicy:output_type -> allot.admin.v1.GetPolicyResponse
+	51, // 51: allot.admin.v1.AdminService.ListHolds:output_type -> allot.admin.v1.ListHoldsResponse
+	52, // 52: allot.admin.v1.AdminService.ReleaseHolds:output_type -> allot.admin.v1.ReleaseHoldsResponse
+	53, // 53: allot.admin.v1.AdminService.SetHolds:output_type -> allot.admin.v1.SetHoldsResponse
+	54, // 54: allot.admin.v1.AdminService.ListProxies:output_type -> allot.admin.v1.ListProxiesResponse
+	55, // 55: allot.admin.v1.AdminService.ReleaseProxy:output_type -> allot.admin.v1.ReleaseProxyResponse
+	56, // 56: allot.admin.v1.AdminService.DrainProxy:output_type -> allot.admin.v1.DrainProxyResponse
+	57, // 57: allot.admin.v1.AdminService.Grant:output_type -> allot.admin.v1.GrantResponse
+	58, // 58: allot.admin.v1.AdminService.ListGrants:output_type -> allot.admin.v1.ListGrantsResponse
+	59, // 59: allot.admin.v1.AdminService.RevokeGrant:output_type -> allot.admin.v1.RevokeGrantResponse
+	60, // 60: allot.admin.v1.AdminService.Correct:output_type -> allot.admin.v1.CorrectResponse
+	61, // 61: allot.admin.v1.AdminService.ListAuditEvents:output_type -> allot.admin.v1.ListAuditEventsResponse
+	62, // 62: allot.admin.v1.AdminService.ImportAccounts:output_type -> allot.admin.v1.ImportAccountsResponse
+	63, // 63: allot.admin.v1.AdminService.ExportAccounts:output_type -> allot.admin.v1.ExportAccountsResponse
+	32, // [32:64] is the sub-list for method output_type
+	0,  // [0:32] is the sub-list for method input_type
 	0,  // [0:0] is the sub-list for extension type_name
 	0,  // [0:0] is the sub-list for extension extendee
 	0,  // [0:0] is the sub-list for field type_name
@@ -226,7 +221,6 @@ func file_allot_admin_v1_admin_proto_init() {
 	file_allot_admin_v1_proxies_proto_init()
 	file_allot_admin_v1_transfer_proto_init()
 	file_allot_admin_v1_usage_proto_init()
-	file_allot_admin_v1_webhooks_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -118,7 +118,9 @@ const file_allot_admin_v1_webhooks_proto_rawDesc = "" +
 	"\x15ResendDeliveryRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"N\n" +
 	"\x16ResendDeliveryResponse\x124\n" +
-	"\bdelivery\x18\x01 \x01(\v2\x18.allot.admin.v1.DeliveryR\bdeliveryB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
+	"\bdelivery\x18\x01 \x01(\v2\x18.allot.admin.v1.DeliveryR\bdelivery2q\n" +
+	"\x0eWebhookService\x12_\n" +
+	"\x0eResendDelivery\x12%.allot.admin.v1.ResendDeliveryRequest\x1a&.allot.admin.v1.ResendDeliveryResponseB:Z8github.com/allotproxy/allot/proto/allot/admin/v1;adminv1b\x06proto3"
 
 var (
 	file_allot_admin_v1_webhooks_proto_rawDescOnce sync.Once
@@ -140,8 +142,10 @@ var file_allot_admin_v1_webhooks_proto_goTypes = []any{
 }
 var file_allot_admin_v1_webhooks_proto_depIdxs = []int32{
 	2, // 0: allot.admin.v1.ResendDeliveryResponse.delivery:type_name -> allot.admin.v1.Delivery
-	1, // [1:1] is the sub-list for method output_type
-	1, // [1:1] is the sub-list for method input_type
+	0, // 1: allot.admin.v1.WebhookService.ResendDelivery:input_type -> allot.admin.v1.ResendDeliveryRequest
+	1, // 2: allot.admin.v1.WebhookService.ResendDelivery:output_type -> allot.admin.v1.ResendDeliveryResponse
+	2, // [2:3] is the sub-list for method output_type
+	1, // [1:2] is the sub-list for method input_type
 	1, // [1:1] is the sub-list for extension type_name
 	1, // [1:1] is the sub-list for extension extendee
 	0, // [0:1] is the sub-list for field type_name
@@ -161,7 +165,7 @@ func file_allot_admin_v1_webhooks_proto_init() {
 			NumEnums:      0,
 			NumMessages:   2,
 			NumExtensions: 0,
-			NumServices:   0,
+			NumServices:   1,
 		},
 		GoTypes:           file_allot_admin_v1_webhooks_proto_goTypes,
 		DependencyIndexes: file_allot_admin_v1_webhooks_proto_depIdxs,

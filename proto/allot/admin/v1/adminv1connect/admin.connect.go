@@ -120,9 +120,6 @@ const (
 	// AdminServiceExportAccountsProcedure is the fully-qualified name of the AdminService's
 	// ExportAccounts RPC.
 	AdminServiceExportAccountsProcedure = "/allot.admin.v1.AdminService/ExportAccounts"
-	// AdminServiceResendDeliveryProcedure is the fully-qualified name of the AdminService's
-	// ResendDelivery RPC.
-	AdminServiceResendDeliveryProcedure = "/allot.admin.v1.AdminService/ResendDelivery"
 )
 
 // AdminServiceClient is a client for the allot.admin.v1.AdminService service.
@@ -194,8 +191,6 @@ type AdminServiceClient interface {
 	ImportAccounts(context.Context, *v1.ImportAccountsRequest) (*v1.ImportAccountsResponse, error)
 	// ExportAccounts reads accounts in the form that ImportAccounts takes.
 	ExportAccounts(context.Context, *v1.ExportAccountsRequest) (*v1.ExportAccountsResponse, error)
-	// ResendDelivery sends a failed webhook again, with the same id and body.
-	ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error)
 }
 
 // NewAdminServiceClient constructs a client for the allot.admin.v1.AdminService service. By
@@ -401,12 +396,6 @@ func NewAdminServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(adminServiceMethods.ByName("ExportAccounts")),
 			connect.WithClientOptions(opts...),
 		),
-		resendDelivery: connect.NewClient[v1.ResendDeliveryRequest, v1.ResendDeliveryResponse](
-			httpClient,
-			baseURL+AdminServiceResendDeliveryProcedure,
-			connect.WithSchema(adminServiceMethods.ByName("ResendDelivery")),
-			connect.WithClientOptions(opts...),
-		),
 	}
 }
 
@@ -444,7 +433,6 @@ type adminServiceClient struct {
 	listAuditEvents       *connect.Client[v1.ListAuditEventsRequest, v1.ListAuditEventsResponse]
 	importAccounts        *connect.Client[v1.ImportAccountsRequest, v1.ImportAccountsResponse]
 	exportAccounts        *connect.Client[v1.ExportAccountsRequest, v1.ExportAccountsResponse]
-	resendDelivery        *connect.Client[v1.ResendDeliveryRequest, v1.ResendDeliveryResponse]
 }
 
 // CreateAccount calls allot.admin.v1.AdminService.CreateAccount.
@@ -735,15 +723,6 @@ func (c *adminServiceClient) ExportAccounts(ctx context.Context, req *v1.ExportA
 	return nil, err
 }
 
-// ResendDelivery calls allot.admin.v1.AdminService.ResendDelivery.
-func (c *adminServiceClient) ResendDelivery(ctx context.Context, req *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error) {
-	response, err := c.resendDelivery.CallUnary(ctx, connect.NewRequest(req))
-	if response != nil {
-		return response.Msg, err
-	}
-	return nil, err
-}
-
 // AdminServiceHandler is an implementation of the allot.admin.v1.AdminService service.
 type AdminServiceHandler interface {
 	// CreateAccount adds an account on a plan.
@@ -813,8 +792,6 @@ type AdminServiceHandler interface {
 	ImportAccounts(context.Context, *v1.ImportAccountsRequest) (*v1.ImportAccountsResponse, error)
 	// ExportAccounts reads accounts in the form that ImportAccounts takes.
 	ExportAccounts(context.Context, *v1.ExportAccountsRequest) (*v1.ExportAccountsResponse, error)
-	// ResendDelivery sends a failed webhook again, with the same id and body.
-	ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error)
 }
 
 // NewAdminServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -1016,12 +993,6 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(adminServiceMethods.ByName("ExportAccounts")),
 		connect.WithHandlerOptions(opts...),
 	)
-	adminServiceResendDeliveryHandler := connect.NewUnaryHandlerSimple(
-		AdminServiceResendDeliveryProcedure,
-		svc.ResendDelivery,
-		connect.WithSchema(adminServiceMethods.ByName("ResendDelivery")),
-		connect.WithHandlerOptions(opts...),
-	)
 	return "/allot.admin.v1.AdminService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case AdminServiceCreateAccountProcedure:
@@ -1088,8 +1059,6 @@ func NewAdminServiceHandler(svc AdminServiceHandler, opts ...connect.HandlerOpti
 			adminServiceImportAccountsHandler.ServeHTTP(w, r)
 		case AdminServiceExportAccountsProcedure:
 			adminServiceExportAccountsHandler.ServeHTTP(w, r)
-		case AdminServiceResendDeliveryProcedure:
-			adminServiceResendDeliveryHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -1225,8 +1194,4 @@ func (UnimplementedAdminServiceHandler) ImportAccounts(context.Context, *v1.Impo
 
 func (UnimplementedAdminServiceHandler) ExportAccounts(context.Context, *v1.ExportAccountsRequest) (*v1.ExportAccountsResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.ExportAccounts is not implemented"))
-}
-
-func (UnimplementedAdminServiceHandler) ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error) {
-	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("allot.admin.v1.AdminService.ResendDelivery is not implemented"))
 }
