@@ -72,7 +72,7 @@ func (e *Exporter) lockNext(ctx context.Context) (locked *batch, err error) {
 	defer cancel()
 	var due []*batch
 	err = e.deps.DB.Read(ctx, func(tx *store.Tx) error {
-		due = readBatches(tx, "WHERE next_us > 0 AND next_us <= $1 ORDER BY next_us LIMIT $2", e.nowUS(), candidates)
+		due = readBatches(tx, "WHERE next_us > 0 AND next_us <= $1 ORDER BY next_us, account, statement, part LIMIT $2", e.nowUS(), candidates)
 		return nil
 	})
 	if err != nil || len(due) == 0 {

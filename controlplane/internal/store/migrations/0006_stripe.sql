@@ -15,6 +15,6 @@ CREATE TABLE stripe_batches (
     content   TEXT NOT NULL,   -- JSON: the items, and how far they have got
     PRIMARY KEY (account, statement, part)
 );
-CREATE INDEX stripe_batches_due ON stripe_batches (next_us) WHERE next_us > 0;
+CREATE INDEX stripe_batches_due ON stripe_batches (next_us, account, statement, part) WHERE next_us > 0;
 CREATE INDEX stripe_batches_by_time ON stripe_batches (queued_us, account, statement, part);
 CREATE INDEX stripe_batches_by_state ON stripe_batches (state, queued_us, account, statement, part);
