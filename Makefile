@@ -11,6 +11,8 @@ ENVOY_VERSION     := 1.40.0
 OLD_ENVOY_VERSION := 1.36.2
 BUF_VERSION       := 1.75.0
 GOLANGCI_VERSION  := 2.15.0
+STRIPE_MOCK_VERSION := 0.203.0
+LOCALSTRIPE_VERSION := 1.15.10
 TOOLS := .tools/bin
 
 # The SDK is written for TinyGo; filter/internal/bridge explains these flags.
@@ -82,7 +84,8 @@ run: build bin/allot-demo ## Run the whole system on loopback [POLICY=file] [HOS
 	exec bin/allot-demo --policy "$(POLICY)" --host "$(HOST)" --envoy "$$envoy"
 
 # Without these the tests that need them say so and skip. With CI=true they fail.
-TEST_TOOLS := $(TOOLS)/envoy $(TOOLS)/envoy-old $(TOOLS)/buf $(TOOLS)/apidiff .tools/clients/installed .tools/admin-client/installed
+TEST_TOOLS := $(TOOLS)/envoy $(TOOLS)/envoy-old $(TOOLS)/buf $(TOOLS)/apidiff .tools/clients/installed .tools/admin-client/installed \
+  $(TOOLS)/stripe-mock .tools/stripe/installed
 
 test: build ## Run every test
 	@$(MAKE) -s -k $(TEST_TOOLS) || echo "Some test tools could not be installed."
@@ -134,6 +137,9 @@ $(TOOLS)/buf:
 $(TOOLS)/golangci-lint:
 	GOBIN=$(abspath $(TOOLS)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_VERSION)
 
+$(TOOLS)/stripe-mock:
+	GOBIN=$(abspath $(TOOLS)) go install github.com/stripe/stripe-mock@v$(STRIPE_MOCK_VERSION)
+
 $(TOOLS)/apidiff: go.mod
 	go build -o $@ golang.org/x/exp/cmd/apidiff
 	@touch $@
@@ -149,4 +155,9 @@ $(TOOLS)/protoc-gen-%: go.mod
 .tools/admin-client/installed: examples/admin-client/requirements.txt
 	rm -rf $(@D)
 	python3 -m pip install --quiet --disable-pip-version-check --target $(@D) --requirement $<
+	@touch $@
+
+.tools/stripe/installed: examples/stripe-checkout/requirements.txt
+	rm -rf $(@D)
+	python3 -m pip install --quiet --disable-pip-version-check --target $(@D) --requirement $< localstripe==$(LOCALSTRIPE_VERSION)
 	@touch $@

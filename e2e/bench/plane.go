@@ -68,7 +68,7 @@ func startPlane(ctx context.Context, dir, plan string, accounts int) (*plane, er
 func (p *plane) command(ctx context.Context, args ...string) *exec.Cmd {
 	command := exec.CommandContext(ctx, "bin/allot", args...)
 	command.Env = append(os.Environ(),
-		"ALLOT_SERVER=http://"+p.address.String(), "ALLOT_ADMIN_TOKEN="+adminToken, "ALLOT_EDGE_TOKEN="+edgeToken)
+		"ALLOT_SERVER=http://"+p.address.String(), "ALLOT_ADMIN_TOKEN="+adminToken, "ALLOT_EDGE_TOKEN="+edgeToken, "ALLOT_STRIPE_KEY=")
 	return command
 }
 

@@ -1,4 +1,4 @@
-// Package testserver runs real PostgreSQL and Redis servers for tests. They
+// Package testserver runs PostgreSQL, Redis and stand-ins for Stripe for tests. They
 // listen on loopback, stop when the test ends, and die with the test process.
 //
 // A server that is not installed skips the test, or fails it when CI=true.

@@ -24,10 +24,14 @@ func routedPolicy() string {
 // servePlane points the shell at a new control plane on routedPolicy.
 func (s *shell) servePlane(database string) *planetest.Plane {
 	p := planetest.Start(s.t, routedPolicy(), server.Options{Database: database})
+	s.pointAt(p)
+	return p
+}
+
+func (s *shell) pointAt(p *planetest.Plane) {
 	site := httptest.NewServer(p.Handler())
 	s.t.Cleanup(site.Close)
 	s.env[serverVariable], s.env[adminTokenVariable] = site.URL, planetest.AdminToken
-	return p
 }
 
 // secret runs a command that must print a key alone.

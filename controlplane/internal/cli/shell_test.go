@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -46,6 +47,9 @@ func (s *shell) write(name, text string) string {
 }
 
 func (s *shell) process(args []string, stdout, stderr *output) Process {
+	if s.env[stripeKeyVariable] != "" && slices.Contains(args, "serve") && !slices.Contains(args, "--stripe-url") {
+		s.t.Fatal("a server with a Stripe key needs --stripe-url, or it would call the real Stripe")
+	}
 	env := maps.Clone(s.env)
 	return Process{Args: args, Getenv: func(name string) string { return env[name] }, Stdin: strings.NewReader(s.stdin), Stdout: stdout, Stderr: stderr}
 }

@@ -17,8 +17,8 @@ import (
 )
 
 var (
-	adminPages = []string{"/near", "/plans", "/proxies", "/account?id=acme", "/account/statements.csv?id=acme", "/account/change?id=acme&kind=plan&plan=scale"}
-	adminForms = []string{"plan", "set", "unset", "cancel", "key", "restrict", "rotate", "revoke", "link"}
+	adminPages = []string{"/near", "/plans", "/proxies", "/stripe", "/account?id=acme", "/account/statements.csv?id=acme", "/account/change?id=acme&kind=plan&plan=scale"}
+	adminForms = []string{"plan", "set", "unset", "cancel", "key", "restrict", "rotate", "revoke", "link", "customer", "metadata", "metadata/unset", "stripe/send", "stripe/retry"}
 )
 
 func link(t *testing.T, p *planetest.Plane, account string) string {

@@ -165,7 +165,8 @@ func (s *system) allot(ctx context.Context, args ...string) (string, error) {
 func (s *system) planeURL() string { return "http://" + s.planeAddress.String() }
 
 func (s *system) environment() []string {
-	return append(os.Environ(), "ALLOT_ADMIN_TOKEN="+s.adminToken, "ALLOT_EDGE_TOKEN="+s.edgeToken)
+	// A demo must bill nobody, whatever key its user has exported.
+	return append(os.Environ(), "ALLOT_ADMIN_TOKEN="+s.adminToken, "ALLOT_EDGE_TOKEN="+s.edgeToken, "ALLOT_STRIPE_KEY=")
 }
 
 // listen takes the usual port, or any if that is taken.

@@ -132,7 +132,7 @@ func (p *ControlPlane) Command(tb testing.TB, args ...string) *exec.Cmd {
 	tb.Helper()
 	command := exec.Command(Build(tb, "bin/allot"), args...)
 	command.Env = append(os.Environ(), "ALLOT_SERVER="+p.URL(), "ALLOT_ADMIN_TOKEN="+AdminToken, "ALLOT_EDGE_TOKEN="+EdgeToken,
-		"ALLOT_WEBHOOK_SECRET="+WebhookSecret)
+		"ALLOT_WEBHOOK_SECRET="+WebhookSecret, "ALLOT_STRIPE_KEY=") // A developer's own key must not reach Stripe from a test.
 	return command
 }
 
