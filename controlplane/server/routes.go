@@ -18,7 +18,6 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/dashboard"
 	"github.com/allotproxy/allot/controlplane/internal/edge"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
-	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
 
 const healthTimeout = 2 * time.Second
@@ -29,7 +28,7 @@ func (s *Server) routes(tokens tokenHashes, pages *dashboard.Dashboard) http.Han
 		Ledger: s.ledger, Feed: s.feed, Logger: s.logger, Stopping: s.stopping, Metrics: edge.NewMetrics(s.metrics.registry),
 	})))
 	admin.Mount(mux, admin.Deps{
-		Ledger: s.ledger, Biller: s.biller, Outbox: s.outbox, Dashboard: pages, Logger: s.logger, PolicyFaults: s.policy.Faults,
+		Ledger: s.ledger, Biller: s.biller, Outbox: s.outbox, Stripe: s.stripe, Dashboard: pages, Logger: s.logger, PolicyFaults: s.policy.Faults,
 		Guard: func(next http.Handler) http.Handler { return s.requireToken("admin", tokens.admin, next) },
 	})
 	pages.Mount(mux)
@@ -84,7 +83,7 @@ func (s *Server) health(ctx context.Context) error {
 type checker struct{ server *Server }
 
 func (c checker) Check(ctx context.Context, request *grpchealth.CheckRequest) (*grpchealth.CheckResponse, error) {
-	if !slices.Contains([]string{"", edge.ServiceName, adminv1connect.AdminServiceName, adminv1connect.BillingServiceName}, request.Service) {
+	if !slices.Contains(append([]string{"", edge.ServiceName}, admin.ServiceNames...), request.Service) {
 		return nil, connect.NewError(connect.CodeNotFound, fmt.Errorf("unknown service %q", request.Service))
 	}
 	status := grpchealth.StatusServing

@@ -64,7 +64,7 @@ func startPlane(ctx context.Context, dir string, w workload) (*plane, error) {
 func (p *plane) command(ctx context.Context, args ...string) *exec.Cmd {
 	command := exec.CommandContext(ctx, "bin/allot", args...)
 	command.Env = append(os.Environ(),
-		"ALLOT_SERVER=http://"+p.address.String(), "ALLOT_ADMIN_TOKEN="+adminToken, "ALLOT_EDGE_TOKEN="+edgeToken)
+		"ALLOT_SERVER=http://"+p.address.String(), "ALLOT_ADMIN_TOKEN="+adminToken, "ALLOT_EDGE_TOKEN="+edgeToken, "ALLOT_STRIPE_KEY=")
 	return command
 }
 

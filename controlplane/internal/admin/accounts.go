@@ -9,7 +9,10 @@ import (
 
 func (s *service) CreateAccount(ctx context.Context, request *adminv1.CreateAccountRequest) (*adminv1.CreateAccountResponse, error) {
 	var p parser
-	edit := ledger.AccountEdit{Name: &request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor)}
+	edit := ledger.AccountEdit{
+		Name: &request.Name, Plan: request.Plan, AnchorUS: p.optionalTime("the anchor", request.Anchor),
+		DetailsEdit: ledger.DetailsEdit{StripeCustomer: &request.StripeCustomerId, SetMetadata: request.Metadata},
+	}
 	p.accountOverrides(request.Overrides, &edit)
 	if err := p.err(); err != nil {
 		return nil, err
@@ -86,5 +89,8 @@ func (n namer) account(account ledger.Account) *adminv1.Account {
 		Overrides: overrideTexts(n.policy.Overrides(account.Overrides), account.Prices()),
 		CreatedAt: timestamp(account.CreatedUS),
 		RenewedAt: optionalTimestamp(account.RenewedUs),
+
+		Metadata:         account.Metadata(),
+		StripeCustomerId: account.StripeCustomer,
 	}
 }

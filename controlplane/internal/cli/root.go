@@ -64,6 +64,7 @@ func (a *app) newRoot() *cobra.Command {
 		a.statementsCommand(),
 		a.exportCommand(),
 		a.webhooksCommand(),
+		a.stripeCommand(),
 		a.linkCommand(),
 		a.auditCommand(),
 		a.proxyCommand(),

@@ -65,7 +65,7 @@ func statementTable(statements []*adminv1.Statement) table {
 			stretch := l.GetStretch()
 			stretched = stretched || stretch != nil
 			from, until := cmp.Or(stretch.GetStart(), l.PeriodStart), cmp.Or(stretch.GetEnd(), l.PeriodEnd)
-			rows.add(statementNumber(statement), l.Kind, timeCell(from), timeCell(until), l.Limit, l.KeyId, l.Plan, l.Included,
+			rows.add(statementCell(statement.Number), l.Kind, timeCell(from), timeCell(until), l.Limit, l.KeyId, l.Plan, l.Included,
 				stretch.GetUsedBefore(), l.Used, l.Internal, stretch.GetCredited(), l.GetPrepaid(), l.Overage, price, amount)
 		}
 	}
@@ -75,18 +75,11 @@ func statementTable(statements []*adminv1.Statement) table {
 	return rows.withoutUnused("KEY", "USED BEFORE", "INTERNAL", "CREDITED", "PREPAID")
 }
 
-func statementNumber(statement *adminv1.Statement) string {
-	if statement.Number == 0 {
-		return "draft"
-	}
-	return numberCell(statement.Number)
-}
-
 func creditNotes(statements []*adminv1.Statement) (notes []string) {
 	for _, statement := range statements {
 		for _, m := range statement.Credits.GetLimits() {
 			notes = append(notes, fmt.Sprintf("Credits of %s from %s (%s): %s at the start, %s bought, %s used, %s expired, %s left",
-				m.Limit, timeCell(statement.PeriodStart), statementNumber(statement), m.Opening, m.Bought, m.Used, m.Expired, m.Left))
+				m.Limit, timeCell(statement.PeriodStart), statementCell(statement.Number), m.Opening, m.Bought, m.Used, m.Expired, m.Left))
 		}
 	}
 	return notes

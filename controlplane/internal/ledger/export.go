@@ -61,6 +61,8 @@ func (t *txn) export(account Account, keys []Key) Record {
 		AccountEdit: AccountEdit{
 			Name: &account.Name, Plan: account.Plan, AnchorUS: &account.AnchorUs, Suspended: &account.Suspended,
 			Set: t.policy.overridesInForce(account.Overrides, false), Prices: account.Prices(),
+
+			DetailsEdit: DetailsEdit{StripeCustomer: &account.StripeCustomer, SetMetadata: account.Metadata()},
 		},
 	}
 	maps.DeleteFunc(record.Prices, func(name, _ string) bool { return t.policy.quota(terms.ID(parseOverride(name).limit)) == nil })
