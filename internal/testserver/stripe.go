@@ -19,7 +19,8 @@ var localStripeScript string
 func StripeMock(tb testing.TB) string {
 	tb.Helper()
 	program, port := needTool(tb, ".tools/bin/stripe-mock"), FreePort(tb)
-	return startHTTP(tb, port, program, "-http-addr", address(port))
+	// Without an address for https too, it would take port 12112 on every interface.
+	return startHTTP(tb, port, program, "-http-addr", address(port), "-https-addr", loopback+":0")
 }
 
 // LocalStripe starts localstripe, which remembers what it is sent. It returns the server's URL.
