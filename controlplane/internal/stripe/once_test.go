@@ -119,6 +119,7 @@ func racingReplicas(s *seller) {
 	const accounts = 20
 	planetest.Must(s.Admin.ImportAccounts(s.t.Context(), s.manyAccounts(accounts)))
 	s.SetTime(endOfJanuary)
+	// A SQLite file has one server, so there its own passes race.
 	replicas := []*planetest.Plane{s.Plane, s.Plane, s.Plane}
 	if s.onPostgres() {
 		replicas = []*planetest.Plane{s.Plane, s.Replica(), s.Replica()}

@@ -6,6 +6,8 @@ import (
 	"path"
 	"reflect"
 	"runtime"
+	"runtime/debug"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -67,12 +69,23 @@ func TestStripe(t *testing.T) {
 	}
 	planetest.EachDatabase(t, func(t *testing.T, fresh func(testing.TB) string) {
 		t.Helper()
-		run(t, fresh, linesBecomeItems, oldStatementsWait, sendingInPages, unknownCustomer, racingReplicas, killedBeforeTheRecord, slowReplica)
+		if run(t, fresh, racingReplicas, slowReplica); !detectingRaces() {
+			run(t, fresh, linesBecomeItems, oldStatementsWait, sendingInPages, unknownCustomer, killedBeforeTheRecord)
+		}
 	})
+	if detectingRaces() {
+		return
+	}
 	// What these check does not depend on the database.
 	run(t, planetest.SQLite, nothingToBill, changedTerms, refusedCurrency, amountTooLarge, badChoices,
 		lostAnswer, replayedError, lateSuccess, retriesEnd, changedCustomer, removedCustomer, restoredBackup, keyStaysSecret,
 		ownInvoices, invoiceThroughLostAnswers, invoiceWaitsForEveryItem, deletedInvoice, moreThanAnInvoiceHolds)
+}
+
+// detectingRaces leaves out the checks that do one thing at a time, which the race detector would only slow down.
+func detectingRaces() bool {
+	build, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 // seller has an account acme on the plan euro, with a customer in Stripe.
