@@ -28,7 +28,7 @@ sources = go.mod go.sum Makefile $(shell find $(1) -type f ! -name '*_test.go' !
 
 .DEFAULT_GOAL := build
 .DELETE_ON_ERROR:
-.PHONY: help build install dist run test race compat envoy sim bench lint typecheck generate check-generated
+.PHONY: help build install dist run test race properties compat envoy sim bench lint typecheck generate check-generated
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -93,6 +93,9 @@ test: build ## Run every test
 
 race: ## Run the control plane's tests under the race detector, with few cases of each property
 	RAPID_CHECKS=3 go test -race -timeout 20m ./controlplane/...
+
+properties: ## Run the property tests with many cases, from a new seed [CASES=n]
+	RAPID_CHECKS=$(or $(CASES),500) go test -count 1 -timeout 0 $$(grep -rl --include '*_test.go' seeded.Check controlplane filter shared | xargs dirname | sort -u | sed 's|^|./|')
 
 compat: build $(TOOLS)/envoy $(TOOLS)/buf ## Check that what works with the last release works today
 	go test -count 1 ./e2e/compat

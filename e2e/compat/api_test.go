@@ -19,6 +19,8 @@ func TestGoNames(t *testing.T) {
 	t.Parallel()
 	source, apidiff := releasePath(t, "."), harness.Build(t, ".tools/bin/apidiff")
 	dependOnSource(t)
+	// Go cannot list the release's packages while its build is adding files to them.
+	releasedAllot(t)
 	released := filepath.Join(t.TempDir(), "released")
 	succeed(t, source, apidiff, "-m", "-w", released, module)
 	for change := range strings.Lines(succeed(t, harness.Path("."), apidiff, "-m", "-incompatible", released, module)) {

@@ -12,7 +12,7 @@ func Normalise(authority string) (host string, ok bool) {
 	if colon := strings.LastIndexByte(host, ':'); colon >= 0 && strings.Trim(host[colon+1:], "0123456789") == "" {
 		host = host[:colon]
 	}
-	name := host
+	var name string
 	if len(host) > 2 && host[0] == '[' && host[len(host)-1] == ']' {
 		name, allowed = host[1:len(host)-1], "abcdef0123456789:."
 	} else {

@@ -8,7 +8,7 @@ var spellings = map[string]string{
 	"127.0.0.1:80": "127.0.0.1", "[::1]": "[::1]", "[2001:DB8::1]:443": "[2001:db8::1]",
 
 	"": "", ".": "", ":80": "", "api.example.com..": "", ".example.com": "", "api..example.com": "", "user@api.example.com": "",
-	"api.example.com:https": "", "api.example.com:1:2": "", "%61pi.example.com": "", "api.example.com,b": "", "api.example.com ": "",
+	"api.example.com:https": "", "api.example.com:1:2": "", "%61pi.example.com": "", "api.example.com,b": "", "api.example.com :80": "",
 	"\u212aey.example.com": "", "api。example.com": "", "::1": "", "[api.example.com]": "",
 }
 

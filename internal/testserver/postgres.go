@@ -118,9 +118,17 @@ func postgresHome(tb testing.TB) (string, *syscall.Credential) {
 	must(tb, err)
 	gid, err := strconv.Atoi(nobody.Gid)
 	must(tb, err)
-	dir, err := os.MkdirTemp("/tmp", "allot-postgres-") //nolint:usetesting // Another user cannot enter tb.TempDir.
+	dir, err := os.MkdirTemp(publicTempDir(), "allot-postgres-") //nolint:usetesting // Another user cannot enter tb.TempDir.
 	must(tb, err)
 	tb.Cleanup(func() { must(tb, os.RemoveAll(dir)) })
 	must(tb, os.Chown(dir, uid, gid))
 	return dir, &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+}
+
+// publicTempDir is $TMPDIR if every user may write there, and otherwise /tmp.
+func publicTempDir() string {
+	if info, err := os.Stat(os.TempDir()); err == nil && info.Mode()&os.ModeSticky != 0 {
+		return os.TempDir()
+	}
+	return "/tmp"
 }

@@ -120,9 +120,9 @@ func keysExpire(w *world) {
 func keysAreRestrictedToRoutes(w *world) {
 	w.create("acme", "free")
 	p := w.currentProxy("p")
-	w.refused(w.tryIssue(KeyEdit{Routes: []string{"get /b"}}), Invalid, `did you mean "GET /b"`)
+	w.refused(w.tryIssue(KeyEdit{Routes: []string{"GET /bb"}}), Invalid, `did you mean "GET /b"`)
 	w.refused(w.tryIssue(KeyEdit{Routes: []string{""}}), Invalid, `the policy has "GET /a", "GET /b", "default"`)
-	id, secret := w.issue(KeyEdit{Routes: []string{"GET /b", "GET /b"}})
+	id, secret := w.issue(KeyEdit{Routes: []string{"GET /b", "get  /b"}})
 	w.ok(w.editKey(id, KeyEdit{Internal: new(true)}))
 	same(w, "routes", p.keyFor(secret).Routes, []uint64{terms.ID("GET /b")})
 	w.ok(w.editKey(id, KeyEdit{Routes: []string{"default", "GET /a"}}))

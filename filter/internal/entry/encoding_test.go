@@ -116,7 +116,8 @@ func TestARequestsWorkOnAnEntryAllocatesNothing(t *testing.T) {
 func TestLayoutOfFormat1(t *testing.T) {
 	wantLayout(t, 0x76730131, reflect.TypeFor[Head](), reflect.TypeFor[Counter](), reflect.TypeFor[sealedReport](),
 		reflect.TypeFor[Tally](), reflect.TypeFor[Hold](), reflect.TypeFor[Override]())
-	wantLayout(t, 0xaa554e4c, reflect.TypeFor[Versions](), reflect.TypeFor[counterDetail](), reflect.TypeOf(Detail{}.Period))
+	wantLayout(t, 0xb566028d, reflect.TypeFor[Versions](), reflect.TypeFor[counterDetail](),
+		reflect.TypeOf(Detail{}.Period), reflect.TypeOf(Detail{}.Credits), reflect.TypeFor[tail]())
 }
 
 // releasedNames are the names that fields had when the checksums were taken.
