@@ -18,6 +18,7 @@ type metrics struct {
 func newMetrics(s *Server) *metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(runtimeCollectors()...)
+	registry.MustRegister(&doctorGauges{server: s})
 	with := promauto.With(registry)
 	gauge := func(name, help string, read func() int64) {
 		with.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 { return float64(read()) })

@@ -33,8 +33,11 @@ type policyFile struct {
 	// waiting is a sound policy that drops a plan that accounts are still on.
 	waiting *edgev1.Policy
 
-	faults atomic.Pointer[string]
+	faults, digest atomic.Pointer[string]
 }
+
+// Digest identifies the policy that this replica last published.
+func (f *policyFile) Digest() string { return *f.digest.Load() }
 
 // Faults says why the file, as last read, is not in force.
 func (f *policyFile) Faults() []string {
@@ -71,6 +74,7 @@ func (f *policyFile) publish(ctx context.Context, source []byte, compiled *edgev
 		return err
 	}
 	f.handled, f.waiting = source, nil
+	f.digest.Store(new(digestOf(compiled)))
 	if mended := f.faults.Swap(nil) != nil; changed || mended {
 		f.logger.Info("the policy is in force", "file", f.path, "version", version)
 	}

@@ -1,14 +1,10 @@
 package server
 
 import (
-	"context"
 	"crypto/subtle"
-	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
-	"time"
 
 	"connectrpc.com/connect"
 	"connectrpc.com/grpchealth"
@@ -17,29 +13,21 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/admin"
 	"github.com/allotproxy/allot/controlplane/internal/dashboard"
 	"github.com/allotproxy/allot/controlplane/internal/edge"
-	"github.com/allotproxy/allot/controlplane/internal/ledger"
 )
-
-const healthTimeout = 2 * time.Second
 
 func (s *Server) routes(tokens tokenHashes, pages *dashboard.Dashboard) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/"+edge.ServiceName+"/", s.requireToken("edge", tokens.edge, edge.Handler(edge.Deps{
 		Ledger: s.ledger, Feed: s.feed, Logger: s.logger, Stopping: s.stopping, Metrics: edge.NewMetrics(s.metrics.registry),
+		Refused: s.incidents.noteRefusal,
 	})))
 	admin.Mount(mux, admin.Deps{
 		Ledger: s.ledger, Biller: s.biller, Outbox: s.outbox, Stripe: s.stripe, Dashboard: pages, Logger: s.logger, PolicyFaults: s.policy.Faults,
-		Guard: func(next http.Handler) http.Handler { return s.requireToken("admin", tokens.admin, next) },
+		Doctor: s.diagnose, Guard: func(next http.Handler) http.Handler { return s.requireToken("admin", tokens.admin, next) },
 	})
 	pages.Mount(mux)
 	mux.Handle(grpchealth.NewHandler(checker{s}))
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, r *http.Request) {
-		if err := s.health(r.Context()); err != nil {
-			http.Error(w, err.Error(), http.StatusServiceUnavailable)
-			return
-		}
-		fmt.Fprintln(w, "ok")
-	})
+	mux.HandleFunc("GET /healthz", s.serveHealth)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(s.metrics.registry, promhttp.HandlerOpts{}))
 	return mux
 }
@@ -54,41 +42,11 @@ func (s *Server) requireToken(service string, tokenHash []byte, next http.Handle
 			next.ServeHTTP(w, r)
 			return
 		}
-		refused.Inc()
+		if refused.Inc(); service == "edge" {
+			s.incidents.noteWrongToken()
+		}
 		w.Header().Set("WWW-Authenticate", "Bearer")
 		_ = writer.Write(w, r, connect.NewError(connect.CodeUnauthenticated,
 			fmt.Errorf("this needs the %s token, as \"Authorization: Bearer TOKEN\"", service)))
 	})
-}
-
-// health says why this replica should get no calls, in words fit for anybody.
-// Redis is no part of it: quotas are served without.
-func (s *Server) health(ctx context.Context) error {
-	select {
-	case <-s.stopping:
-		return errors.New("shutting down")
-	default:
-	}
-	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
-	defer cancel()
-	if _, err := s.ledger.Policy(ctx); err != nil {
-		return errors.New("the database is unavailable")
-	}
-	if s.ledger.RatesSplit() {
-		return ledger.ErrRatesSplit
-	}
-	return nil
-}
-
-type checker struct{ server *Server }
-
-func (c checker) Check(ctx context.Context, request *grpchealth.CheckRequest) (*grpchealth.CheckResponse, error) {
-	if !slices.Contains(append([]string{"", edge.ServiceName}, admin.ServiceNames...), request.Service) {
-		return nil, connect.NewError(connect.CodeNotFound, fmt.Errorf("unknown service %q", request.Service))
-	}
-	status := grpchealth.StatusServing
-	if c.server.health(ctx) != nil {
-		status = grpchealth.StatusNotServing
-	}
-	return &grpchealth.CheckResponse{Status: status}, nil
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/feed"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/rates"
+	"github.com/allotproxy/allot/controlplane/internal/replica"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	"github.com/allotproxy/allot/controlplane/internal/stripe"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
@@ -73,6 +74,10 @@ type Server struct {
 	policy  *policyFile
 	metrics *metrics
 	handler http.Handler
+
+	presence  *replica.Presence
+	incidents *incidents
+	usesRedis bool
 
 	stopping chan struct{}
 	stop     func()
@@ -130,6 +135,8 @@ func Open(ctx context.Context, options Options) (_ *Server, err error) {
 	if err != nil {
 		return nil, err
 	}
+	s.usesRedis, s.incidents = config.SharedRates, &incidents{now: config.Now, failingJobs: map[string]bool{}}
+	s.presence = replica.New(s.db, config.Now, s.status)
 	s.metrics = newMetrics(s)
 	s.outbox = alerts.NewOutbox(alerts.Deps{Ledger: s.ledger, DB: s.db, Now: config.Now, Logger: s.logger}, endpoint)
 	s.stripe = stripe.New(stripe.Deps{

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/alerts"
+	"github.com/allotproxy/allot/controlplane/internal/replica"
 	"github.com/allotproxy/allot/controlplane/internal/stripe"
 )
 
@@ -45,9 +46,12 @@ func (s *Server) Run(ctx context.Context) error {
 	for _, job := range s.jobs(s.policy.reloadWhenSettled, alerts.Senders) {
 		running.Go(func() { s.repeat(ctx, job) })
 	}
+	_ = s.presence.Beat(ctx) // The job reports a failure that lasts.
+	running.Go(func() { s.repeat(ctx, job{"presence", replica.Interval, s.presence.Beat}) })
 	<-ctx.Done()
 	s.stop()
 	running.Wait()
+	s.presence.Leave(ctx)
 	return nil
 }
 
@@ -71,6 +75,9 @@ func (s *Server) repeat(ctx context.Context, job job) {
 			s.logger.Error("background work is failing", "job", job.name, "error", err)
 		case err == nil && failing:
 			s.logger.Info("background work has recovered", "job", job.name)
+		}
+		if failing != (err != nil) {
+			s.incidents.noteJob(job.name, !failing)
 		}
 		if failing = err != nil; failing {
 			failures.Inc()

@@ -113,8 +113,8 @@ func TestBoundOfTimeForAChangeToBeInForce(t *testing.T) {
 		{"all is well", func(*rig) {}, 50 * time.Millisecond},
 		{"the VM that holds the long poll has just died", (*rig).crashWatcher, atOnce},
 		{"the long poll's connection has just been reset", func(g *rig) { g.network.reset(g.control.watches[0]) }, atOnce},
-		// Exception: the proxy cannot reach the control plane, and finds out when the poll times out.
-		{"the long poll's answer vanishes", func(g *rig) { g.control.watches[0].fate.loseAnswer = true }, 12*time.Second + atOnce},
+		// Exception: the proxy finds out from the answer to its next report.
+		{"the long poll's answer vanishes", func(g *rig) { g.control.watches[0].fate.loseAnswer = true }, time.Second + atOnce},
 	} {
 		g := newRig(t, 3, setup{policy: quotaOf(deny, 100_000_000)})
 		var worst time.Duration

@@ -19,6 +19,8 @@ type message struct {
 	from *thread
 	id   uint64
 	path string
+	// copyOf is shared by the calls that a worker makes with one body.
+	copyOf *question
 	// One of the two is set.
 	sync  *edgev1.SyncRequest
 	watch *edgev1.WatchRequest
@@ -184,6 +186,7 @@ func (n *network) end(m *message, status int, body []byte) {
 	m.from.do(func() {
 		n.w.log("%v ends with %d", m, status)
 		m.from.forget(m)
+		m.copyOf.answered = m.copyOf.answered || status == http.StatusOK || status == http.StatusBadRequest
 		if status == http.StatusOK && m.sync != nil && n.acknowledged != nil {
 			n.acknowledged(m)
 		}

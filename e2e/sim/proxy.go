@@ -209,13 +209,10 @@ func (t *thread) Store(key string, value []byte, version uint32) bool {
 }
 
 func (t *thread) Call(id uint64, path string, body []byte, timeout time.Duration) bool {
-	// Five Syncs and the Watch.
-	if len(t.calls) == 6 {
-		t.proxy.w.fail("bounded: %v has more than 6 calls under way", t)
-	}
-	m := &message{from: t, id: id, path: path}
+	m := &message{from: t, id: id, path: path, copyOf: t.questionOf(body)}
 	t.calls = append(t.calls, m)
 	t.proxy.w.network.send(m, body, timeout)
+	t.auditCalls(m)
 	return true
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/dashboard"
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/stripe"
+	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
 
@@ -26,6 +27,7 @@ const (
 // ServiceNames are those of the services that Mount serves.
 var ServiceNames = []string{
 	adminv1connect.AdminServiceName, adminv1connect.BillingServiceName, adminv1connect.StripeServiceName, adminv1connect.WebhookServiceName,
+	adminv1connect.DoctorServiceName,
 }
 
 // Deps is what the service needs.
@@ -40,6 +42,8 @@ type Deps struct {
 	Guard func(http.Handler) http.Handler
 	// PolicyFaults says why the policy file, as last read, is not in force.
 	PolicyFaults func() []string
+	// Doctor checks the deployment.
+	Doctor func(context.Context) *adminv1.DiagnoseResponse
 }
 
 type service struct{ Deps }
@@ -54,6 +58,7 @@ func Mount(mux *http.ServeMux, deps Deps) {
 	mount(adminv1connect.NewBillingServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 	mount(adminv1connect.NewWebhookServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 	mount(adminv1connect.NewStripeServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
+	mount(adminv1connect.NewDoctorServiceHandler(s, handlerOptions(deps.Logger, maxMessageBytes)))
 
 	reflector := grpcreflect.NewStaticReflector(ServiceNames...)
 	mount(grpcreflect.NewHandlerV1(reflector, connect.WithReadMaxBytes(maxMessageBytes)))

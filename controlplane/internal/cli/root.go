@@ -68,6 +68,7 @@ func (a *app) newRoot() *cobra.Command {
 		a.linkCommand(),
 		a.auditCommand(),
 		a.proxyCommand(),
+		a.doctorCommand(),
 		a.backupCommand(),
 		a.restoreCommand(),
 	)

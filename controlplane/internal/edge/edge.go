@@ -4,6 +4,7 @@ package edge
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"time"
@@ -37,6 +38,8 @@ type Deps struct {
 	// Stopping closes when open watches should return.
 	Stopping <-chan struct{}
 	Metrics  *Metrics
+	// Refused is told what was refused for its contents, in words for an admin.
+	Refused func(what string)
 }
 
 type service struct {
@@ -54,13 +57,14 @@ func Handler(deps Deps) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Connect refuses these before any handler sees them.
 		if r.ContentLength > maxMessageBytes {
-			s.noteRefusal("error", "the call is too large", "bytes", r.ContentLength)
+			s.noteRefusal("a call that is too large", "error", "the call is too large", "bytes", r.ContentLength)
 		}
 		mux.ServeHTTP(w, r)
 	})
 }
 
-func (s *service) noteRefusal(details ...any) {
+func (s *service) noteRefusal(what string, details ...any) {
+	s.Refused(what)
 	s.Metrics.refusals.Inc()
 	s.refusals.Do(func() { s.Logger.Error("refused a proxy's call, which it will keep and try again", details...) })
 }
@@ -89,11 +93,11 @@ var errStorage = errors.New("the ledger is unavailable; the call is safe to repe
 
 func (s *service) refusal(ctx context.Context, procedure string, err error) *connect.Error {
 	if batch, refused := errors.AsType[*ledger.RefusedBatch](err); refused {
-		s.noteRefusal("account", batch.Account, "error", batch.Cause)
+		s.noteRefusal(fmt.Sprintf("the usage of account %q", batch.Account), "account", batch.Account, "error", batch.Cause)
 		return connect.NewError(connect.CodeInvalidArgument, err)
 	}
 	if _, callers := errors.AsType[*ledger.Error](err); callers {
-		s.noteRefusal("error", err)
+		s.noteRefusal("a call that breaks the protocol", "error", err)
 		return connect.NewError(connect.CodeInvalidArgument, err)
 	}
 	// The cause of a failure is often known only after the proxy has given up.

@@ -55,6 +55,13 @@ func (f *Feed) Grown() <-chan struct{} {
 	return f.grown
 }
 
+// Head is the latest position that this replica knows of.
+func (f *Feed) Head() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.head
+}
+
 // Poll notices what other replicas have published.
 func (f *Feed) Poll(ctx context.Context) error {
 	return f.db.Read(ctx, func(tx *store.Tx) error {

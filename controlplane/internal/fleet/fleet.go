@@ -116,7 +116,7 @@ func (f *Fleet) save(ctx context.Context, beats []heartbeat) error {
 			ON CONFLICT (id) DO UPDATE SET seen_us = excluded.seen_us, policy_version = excluded.policy_version, newest_format = excluded.newest_format
 			WHERE proxies.seen_us <= excluded.seen_us`, rows)
 		var live int
-		tx.Get("SELECT count(*) FROM proxies WHERE seen_us > $1", store.Args{f.nowUS() - SilenceUS}, &live)
+		tx.Get("SELECT count(*) FROM proxies "+whereLive, store.Args{f.nowUS() - SilenceUS}, &live)
 		tx.AfterCommit(func() {
 			f.mu.Lock()
 			defer f.mu.Unlock()

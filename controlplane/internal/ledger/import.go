@@ -87,6 +87,7 @@ func (l *Ledger) Import(ctx context.Context, actor string, records []Record, dry
 	// Rows are read and written in order of id, which is several times faster than at random.
 	slices.Sort(ids)
 	work := func(t *txn) error {
+		t.tx.Bulk()
 		in := &importer{txn: t, connected: sync.OnceValue(t.oldProxies)}
 		in.plan(records, ids)
 		if result = in.ImportResult; len(in.Faults) > 0 {

@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/fleet"
@@ -18,7 +19,12 @@ type Proxy struct {
 	Leases int
 	// TooOld is true if it cannot run the policy in force, and so has the last one that it can.
 	TooOld bool
+	// Stuck is true if it calls, and yet has long been without a policy that it could run.
+	Stuck bool
 }
+
+// policyOverdueUS is longer than a proxy takes to get over a long poll that was lost.
+const policyOverdueUS = 15 * secondUS
 
 // Lease is the part of a quota or gauge that a proxy may spend. That of the whole API has no account.
 type Lease struct {
@@ -43,9 +49,7 @@ func (l *Ledger) hear(ctx context.Context, proxy *edgev1.Proxy, policyVersion in
 
 // Proxies lists, by name and id, the proxies that hold leases or were heard from in the last hour.
 func (l *Ledger) Proxies(ctx context.Context) (proxies []Proxy, err error) {
-	if err := l.fleet.Flush(ctx); err != nil {
-		return nil, err
-	}
+	_ = l.fleet.Flush(ctx) // If the database takes no writes, the list is only a little older.
 	err = l.read(ctx, func(t *txn) error {
 		leases := map[string]int{}
 		t.tx.Query("SELECT proxy, count(*) FROM leases WHERE "+openLease+" GROUP BY proxy", store.Args{t.nowUS}, func(row store.Row) {
@@ -54,10 +58,14 @@ func (l *Ledger) Proxies(ctx context.Context) (proxies []Proxy, err error) {
 			row.Scan(&proxy, &count)
 			leases[proxy] = count
 		})
-		for _, p := range fleet.All(t.tx, t.nowUS) {
-			if leases[p.ID] > 0 || t.nowUS-p.SeenUS < hourUS {
-				proxies = append(proxies, Proxy{p, leases[p.ID], p.NewestFormat < int(t.policy.Format)})
-			}
+		var publishedUS int64
+		t.tx.Get("SELECT published_us FROM policies WHERE version = $1", store.Args{t.policy.Version}, &publishedUS)
+		for _, p := range fleet.Recent(t.tx, t.nowUS, t.nowUS-hourUS, slices.Collect(maps.Keys(leases))) {
+			overdue := p.SeenUS-max(publishedUS, p.StartedUS) > policyOverdueUS
+			proxies = append(proxies, Proxy{
+				Proxy: p, Leases: leases[p.ID], TooOld: p.NewestFormat < int(t.policy.Format),
+				Stuck: p.Connected && overdue && p.PolicyVersion < t.policyFor(p.NewestFormat).Version,
+			})
 		}
 		return nil
 	})

@@ -48,7 +48,7 @@ func (l *Ledger) Sync(ctx context.Context, request *edgev1.SyncRequest) (*edgev1
 		return nil, err
 	}
 	l.exchangeRates(ctx, batches)
-	return &edgev1.SyncResponse{NowUs: l.nowUS(), Callers: callers, Receipts: receipts}, nil
+	return &edgev1.SyncResponse{NowUs: l.nowUS(), Callers: callers, Receipts: receipts, FeedHead: l.feed.Head()}, nil
 }
 
 type batch struct {

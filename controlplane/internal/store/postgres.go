@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,14 +21,14 @@ const (
 	// lockSpace keeps our advisory locks apart from other programs'. It spells "allo".
 	lockSpace        = 0x616c6c6f
 	lockNotAvailable = "55P03"
-	connectTimeout   = 5 * time.Second
+	connectTimeout   = 3 * time.Second
 
 	// Every statement is written for an index, and a plan made while a table was
 	// small must not outlive its growth. The timeouts free the locks of a
 	// replica that has frozen or lost its host.
 	postgresSettings = `SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off;
 		SET lock_timeout = '5s'; SET idle_in_transaction_session_timeout = '30s';
-		SET tcp_keepalives_idle = 5; SET tcp_keepalives_interval = 2; SET tcp_keepalives_count = 3;
+		SET tcp_keepalives_idle = 5; SET tcp_keepalives_interval = 2; SET tcp_keepalives_count = 3; SET tcp_user_timeout = '30s';
 		SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`
 )
 
@@ -35,6 +36,9 @@ const (
 type postgres struct {
 	readPool, writePool *pgxpool.Pool
 	busyWriters         int
+	primary             *primary
+	writes              writes
+	stopWatching        func()
 
 	claiming sync.Mutex
 	claimant *pgx.Conn
@@ -49,23 +53,38 @@ func openPostgres(ctx context.Context, url string) (engine, error) {
 	if config.ConnConfig.ConnectTimeout == 0 {
 		config.ConnConfig.ConnectTimeout = connectTimeout
 	}
+	// Whatever the URL asks for, a standby is of no use: even its reads would be late.
+	config.ConnConfig.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	if err := migratePostgres(ctx, config.ConnConfig); err != nil {
 		return nil, err
 	}
+	// Half the pool is left to admins, billing and upkeep.
+	p := &postgres{busyWriters: max(int(config.MaxConns)/2, 1), primary: newPrimary(config.ConnConfig)}
+	p.writes.replica = replicaName(cmp.Or(config.ConnConfig.RuntimeParams["application_name"], "allot"))
+	config.ConnConfig.RuntimeParams["application_name"] = p.writes.replica
+	config.BeforeConnect = p.primary.beforeConnect
 	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		_, err := conn.Exec(ctx, postgresSettings)
 		return err
 	}
-	// Half the pool is left to admins, billing and upkeep.
-	p := &postgres{busyWriters: max(int(config.MaxConns)/2, 1)}
 	if p.readPool, err = pgxpool.NewWithConfig(ctx, config.Copy()); err != nil {
 		return nil, err
 	}
-	if p.writePool, err = pgxpool.NewWithConfig(ctx, config); err != nil {
+	if p.writePool, err = pgxpool.NewWithConfig(ctx, config.Copy()); err != nil {
 		p.readPool.Close()
 		return nil, err
 	}
+	_ = p.primary.find(ctx) // The watch tries again.
+	p.watch()
 	return p, nil
+}
+
+func (p *postgres) watch() {
+	ctx, cancel := context.WithCancel(context.Background())
+	var watching sync.WaitGroup
+	p.primary.reset = func() { p.readPool.Reset(); p.writePool.Reset() }
+	p.stopWatching = func() { cancel(); watching.Wait() }
+	watching.Go(func() { p.primary.watch(ctx, p.writes.unblock) })
 }
 
 // migratePostgres makes replicas that start together take turns.
@@ -88,10 +107,15 @@ func (p *postgres) transact(ctx context.Context, write bool, work func(session) 
 	if write {
 		// Each statement must see what the last holder of a lock committed.
 		pool, options = p.writePool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}
+		defer p.writes.begin()()
 	}
-	return pgx.BeginTxFunc(ctx, pool, options, func(tx pgx.Tx) error {
+	err := pgx.BeginTxFunc(ctx, pool, options, func(tx pgx.Tx) error {
 		return work(postgresSession{ctx, tx})
 	})
+	if write {
+		return p.primary.noteWrite(err)
+	}
+	return err
 }
 
 func (p *postgres) writers() int { return p.busyWriters }
@@ -133,6 +157,7 @@ func sharing(shared bool) string {
 func (p *postgres) close() error {
 	p.readPool.Close()
 	p.writePool.Close()
+	p.stopWatching()
 	p.claiming.Lock()
 	defer p.claiming.Unlock()
 	if p.claimant == nil {
@@ -236,4 +261,14 @@ func column[T any](rows [][]any, index int) []T {
 func (s postgresSession) lock(ids []int64, shared bool) error {
 	_, err := s.exec("SELECT count(pg_advisory_xact_lock"+sharing(shared)+"($1, id)) FROM unnest($2::int[]) id", []any{lockSpace, ids})
 	return err
+}
+
+func (s postgresSession) bulk() error {
+	_, err := s.exec(spareTransaction, nil)
+	return err
+}
+
+func (s postgresSession) clockUS() (us int64, err error) {
+	err = s.tx.QueryRow(s.ctx, "SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint").Scan(&us)
+	return us, err
 }

@@ -143,6 +143,10 @@ func (c *sqliteConn) queryMany(query string, rows [][]any, each func(int, []any)
 // lock has nothing to do, because there is one writer.
 func (c *sqliteConn) lock([]int64, bool) error { return nil }
 
+func (c *sqliteConn) bulk() error { return nil }
+
+func (c *sqliteConn) clockUS() (int64, error) { return 0, nil }
+
 func (c *sqliteConn) close() (err error) {
 	for _, statement := range c.statements {
 		err = errors.Join(err, statement.prepared.Close())

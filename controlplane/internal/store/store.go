@@ -32,6 +32,8 @@ type session interface {
 	execMany(query string, rows [][]any) error
 	queryMany(query string, rows [][]any, each func(int, []any)) error
 	lock(ids []int64, shared bool) error
+	bulk() error
+	clockUS() (int64, error)
 }
 
 // DB is an open, migrated database.

@@ -78,6 +78,22 @@ func (tx *Tx) QueryMany(query string, rows []Args, each func(int, Row)) {
 	}
 }
 
+// Bulk says that the transaction works for long between statements, so that
+// other replicas wait for its locks, and do not take it for frozen.
+func (tx *Tx) Bulk() {
+	if tx.err == nil {
+		tx.Fail(tx.session.bulk())
+	}
+}
+
+// ClockUS reads the database server's clock. It gives zero for SQLite, which has none of its own.
+func (tx *Tx) ClockUS() (us int64) {
+	if tx.err == nil {
+		us, tx.err = tx.session.clockUS()
+	}
+	return us
+}
+
 // Accounts share a fixed set of locks. That covers accounts that have no row,
 // and stays within PostgreSQL's default lock table.
 const (

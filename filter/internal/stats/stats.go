@@ -25,6 +25,7 @@ const (
 	RefusedBatches
 	Estimated
 	Backlogged
+	SlowCalls
 	count
 )
 
@@ -32,7 +33,7 @@ var names = [count]string{
 	"admitted", "limited", "unauthenticated", "suspended", "bad_request", "unavailable",
 	"shadow_refusals", "admitted_in_outage", "parked", "unreadable_cost", "table_full",
 	"lookups", "control_plane_calls", "control_plane_failures", "refused_batches",
-	"estimated", "backlogged",
+	"estimated", "backlogged", "control_plane_slow_calls",
 }
 
 func (s Stat) String() string { return names[s] }

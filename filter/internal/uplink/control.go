@@ -13,6 +13,9 @@ import (
 type control struct {
 	controlHead
 	epoch []byte // Of the feed.
+	// behindSince is when a worker learned that the feed has gone past Cursor, or zero.
+	// It comes last in the record, where the first release ignores it.
+	behindSince time.Duration
 
 	shared  table.Shared
 	key     string
@@ -39,14 +42,15 @@ type controlHead struct {
 func (c *control) load() (exists bool) {
 	data, version := c.shared.Load(c.key)
 	if version != c.version {
-		c.version = version
-		table.CutList(table.CutFlat(data, &c.controlHead), &c.epoch)
+		c.version, c.behindSince = version, 0
+		table.CutFlat(table.CutList(table.CutFlat(data, &c.controlHead), &c.epoch), &c.behindSince)
 	}
 	return version != 0
 }
 
 func (c *control) store() bool {
 	c.encoded = table.AppendList(table.AppendFlat(c.encoded[:0], &c.controlHead), c.epoch)
+	c.encoded = table.AppendFlat(c.encoded, &c.behindSince)
 	return c.shared.Store(c.key, c.encoded, c.version)
 }
 

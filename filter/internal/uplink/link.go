@@ -84,6 +84,7 @@ func (u *Uplink) linkFailed(a answer) {
 		u.link.fail(a.now, u.random)
 	}
 	u.link.failedAt = a.now
+	// Its copies have been to other replicas, and no request can wait for another call.
 	if a.now-a.sentAt >= entry.CallTimeout {
 		u.link.failures = max(u.link.failures, failuresInOutage)
 	}
@@ -101,9 +102,9 @@ func (u *Uplink) linkWorked() {
 
 // isRefusal reports whether a call was turned away for what it carried. Other
 // proxies on the way answer 400 and 429 too, and those are failures like any other.
-func (a *answer) isRefusal() bool {
-	return a.status == 413 || a.status == 400 && bytes.Contains(a.body, []byte(`"invalid_argument"`)) ||
-		a.status == 429 && bytes.Contains(a.body, []byte(`"resource_exhausted"`))
+func isRefusal(status int, body []byte) bool {
+	return status == 413 || status == 400 && bytes.Contains(body, []byte(`"invalid_argument"`)) ||
+		status == 429 && bytes.Contains(body, []byte(`"resource_exhausted"`))
 }
 
 func explainStatus(status int) string {

@@ -98,10 +98,10 @@ func (u *Uplink) start(x *exchange, now time.Duration) {
 	body, _ := x.request.MarshalVT() // It fails only for a buffer of the wrong size.
 	u.keyUses.waiting = u.keyUses.waiting[:0]
 	u.link.calls[x.lane]++
-	u.calls.start(syncPath, body, entry.CallTimeout, now, func(a answer) {
+	u.calls.start(&call{path: syncPath, body: body, afterFailure: u.link.failures > 0, done: func(a answer) {
 		u.link.calls[x.lane]--
 		u.receive(x, a)
-	})
+	}}, now)
 }
 
 // gather fills a call from the buckets that are due in a lane.
@@ -150,7 +150,7 @@ func wantsBatch(e *entry.Entry, now time.Duration, which lane, handBack bool) bo
 func (u *Uplink) receive(x *exchange, a answer) {
 	var response edgev1.SyncResponse
 	switch {
-	case a.isRefusal() && len(x.entries) > 0:
+	case isRefusal(a.status, a.body) && len(x.entries) > 0:
 		u.linkWorked()
 		u.isolate(x, a)
 	case a.status != statusOK || response.UnmarshalVT(a.body) != nil || !answers(&response, &x.request):
@@ -193,6 +193,7 @@ func (u *Uplink) isolate(x *exchange, a answer) {
 
 func (u *Uplink) learn(x *exchange, response *edgev1.SyncResponse, a answer) {
 	u.observeClock(response.NowUs, a)
+	u.observeFeed(response.FeedHead, a.now)
 	for i, id := range x.entries {
 		batch, receipt := x.request.Batches[i], response.Receipts[i]
 		u.store.Update(id, a.now, func(e *entry.Entry) { e.Acknowledge(batch.Sequence, receipt, a.sentAt, a.now) })

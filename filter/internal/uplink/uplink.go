@@ -75,7 +75,7 @@ func New(config Config) *Uplink {
 // Listen takes in what has changed, and keeps the Watch open. It is the first half of a tick.
 func (u *Uplink) Listen(now time.Duration) {
 	u.Refresh(now)
-	u.calls.expire(now)
+	u.calls.tend(now)
 	u.Watch(now)
 }
 

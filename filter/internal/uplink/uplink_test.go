@@ -119,13 +119,16 @@ func TestFailuresInARowAreAnOutage(t *testing.T) {
 	g, at := newRig(), now
 	g.change("acme", query)
 	// Another proxy's 429 is no refusal by the control plane.
+	want := "[[acme] 0]"
 	for _, status := range [failuresInOutage]int{503, 429, statusFailed, 400} {
 		if g.Conditions(at, 0).Down {
 			t.Fatalf("it is down before the %d", status)
 		}
-		g.Answer(expectCalls(t, g.next(at), "[[acme] 0]")[0].id, status, nil, at)
+		for _, sent := range expectCalls(t, g.next(at), want) {
+			g.Answer(sent.id, status, nil, at)
+		}
 		expectCalls(t, g.next(at), "[]")
-		at += lastBackOff
+		at, want = at+lastBackOff, "[[acme] 0 [acme] 0]"
 	}
 	if !g.Conditions(at, 0).Down {
 		t.Error("it is not down")

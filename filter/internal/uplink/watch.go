@@ -26,7 +26,8 @@ type watcher struct {
 	token   uint64
 	leading bool
 	checkAt time.Duration
-	polling bool
+	// poll is the open Watch, if any.
+	poll *call
 }
 
 // leader is the record in shared data that says which worker watches.
@@ -53,11 +54,19 @@ func (u *Uplink) Watch(now time.Duration) {
 		w.checkAt = now + leaderTTL/4
 		w.leading = !u.leaving && w.lead(u.host, now)
 	}
-	if !w.leading || w.polling || now < w.retryAt {
+	if !w.leading {
 		return
 	}
+	behind := u.isBehind(now)
+	if behind && w.poll != nil && w.poll.wait > 0 {
+		u.calls.finish(w.poll, statusCancelled, nil, now)
+	}
+	if w.poll != nil || now < w.retryAt {
+		return
+	}
+	// A Watch that does not wait is repeated if it is slow, so a sick replica cannot hold it up.
 	wait := watchWait
-	if w.failures > 0 {
+	if behind || w.failures > 0 || len(u.control.epoch) == 0 {
 		wait = 0
 	}
 	request := &edgev1.WatchRequest{
@@ -65,11 +74,27 @@ func (u *Uplink) Watch(now time.Duration) {
 		WaitUs: wait.Microseconds(),
 	}
 	body, _ := request.MarshalVT() // It fails only for a buffer of the wrong size.
-	w.polling = true
-	u.calls.start(watchPath, body, wait+entry.CallTimeout, now, func(a answer) {
-		w.polling = false
+	w.poll = &call{path: watchPath, body: body, wait: wait, done: func(a answer) {
+		w.poll = nil
 		u.receiveNews(request, a)
-	})
+	}}
+	u.calls.start(w.poll, now)
+}
+
+// observeFeed notes that the answer to a Sync knows of changes that the Watch has yet to bring.
+func (u *Uplink) observeFeed(head int64, now time.Duration) {
+	if head > u.control.Cursor && u.control.behindSince == 0 {
+		u.updateControl(now, func(c *control) {
+			if head > c.Cursor && c.behindSince == 0 {
+				c.behindSince = now
+			}
+		})
+	}
+}
+
+// isBehind reports whether those changes are so late that the Watch must be stuck on a sick replica, or lost.
+func (u *Uplink) isBehind(now time.Duration) bool {
+	return u.control.behindSince != 0 && now >= u.control.behindSince+leastPatience
 }
 
 func (u *Uplink) receiveNews(request *edgev1.WatchRequest, a answer) {
@@ -102,6 +127,7 @@ func (u *Uplink) receiveNews(request *edgev1.WatchRequest, a answer) {
 	}
 	u.updateControl(a.now, func(c *control) {
 		c.epoch, c.Cursor, c.Drain = append(c.epoch[:0], news.Epoch...), news.Cursor, news.Drain
+		c.behindSince = 0
 		if newPolicy {
 			c.PolicyVersion = news.PolicyVersion
 		}

@@ -150,6 +150,9 @@ type SyncResponse struct {
 	Callers []*Caller `protobuf:"bytes,2,rep,name=callers,proto3" json:"callers,omitempty"`
 	// One for each batch, in order.
 	Receipts []*Receipt `protobuf:"bytes,3,rep,name=receipts,proto3" json:"receipts,omitempty"`
+	// The latest position of the feed that the replica knows of. A proxy whose
+	// cursor stays behind it gives up its Watch, and makes a new one.
+	FeedHead int64 `protobuf:"varint,4,opt,name=feed_head,json=feedHead,proto3" json:"feedHead,omitempty"`
 }
 
 func (x *SyncResponse) Reset() {
@@ -177,6 +180,13 @@ func (x *SyncResponse) GetReceipts() []*Receipt {
 		return x.Receipts
 	}
 	return nil
+}
+
+func (x *SyncResponse) GetFeedHead() int64 {
+	if x != nil {
+		return x.FeedHead
+	}
+	return 0
 }
 
 // Lookup asks who a credential belongs to. Exactly one field is set.
@@ -1459,6 +1469,11 @@ func (m *SyncResponse) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.FeedHead != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.FeedHead))
+		i--
+		dAtA[i] = 0x20
 	}
 	if len(m.Receipts) > 0 {
 		for iNdEx := len(m.Receipts) - 1; iNdEx >= 0; iNdEx-- {
@@ -2802,6 +2817,7 @@ func (m *SyncResponse) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.FeedHead)
 	n += len(m.unknownFields)
 	return n
 }
@@ -3410,6 +3426,15 @@ func (m *SyncResponse) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field FeedHead", wireType)
+			}
+			m.FeedHead = 0
+			m.FeedHead, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
