@@ -132,6 +132,38 @@ static_resources:
               - endpoint:
                   address:
                     socket_address: {address: 127.0.0.1, port_value: 7700}
+      # The filter repeats a slow call, and counts on it reaching the next replica.
+      lb_policy: ROUND_ROBIN
+      # A replica that is frozen, slow or without its database is out within a second.
+      health_checks:
+        - http_health_check: {path: /healthz}
+          interval: 0.25s
+          # The default of 60 s would follow the check that Envoy makes as it starts.
+          no_traffic_interval: 0.25s
+          timeout: 0.75s
+          unhealthy_threshold: 1
+          healthy_threshold: 3
+      # When no replica is healthy, all are tried. The default of 50% would also
+      # send calls to two sick replicas out of three.
+      common_lb_config:
+        healthy_panic_threshold: {value: 1}
+      # For a replica that passes its check but fails calls, as when it cannot write.
+      outlier_detection:
+        consecutive_5xx: 3
+        interval: 1s
+        base_ejection_time: 5s
+        max_ejection_time: 15s
+        max_ejection_percent: 50
+        enforcing_success_rate: 0
+        successful_active_health_check_uneject_host: false
+      # Pings end the long poll that is open to a frozen replica. A failed check does
+      # not: close_connections_on_host_health_failure lets HTTP calls run on.
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options:
+              connection_keepalive: {interval: 0.25s, timeout: 1s}
 
 overload_manager:
   resource_monitors:

@@ -148,6 +148,7 @@ func (a *arena) callService(c *contender, config *envoy.Config, w workload) erro
 	}
 	config.SetEndpoints("allot", address)
 	config.UseHTTP2("allot")
+	config.Cluster("allot").Remove("health_checks") // The service has no /healthz on this port.
 	config.Manager().At("route_config").List("virtual_hosts")[0]["rate_limits"] = []envoy.Node{{"actions": []envoy.Node{
 		{"request_headers": envoy.Node{"header_name": "authorization", "descriptor_key": descriptor}},
 	}}}

@@ -96,3 +96,22 @@ func TestOlderEnvoysAreNotGivenWhatTheyReject(t *testing.T) {
 		}
 	}
 }
+
+func TestHTTP2ToTheControlPlaneOnlyWhereItIsSure(t *testing.T) {
+	remote, other := Socket{"allot.example.com", 7700}, Socket{"192.0.2.1", 7700}
+	for name, c := range map[string]struct {
+		plane Cluster
+		want  string
+	}{
+		"loopback":                {Cluster{Sockets: []Socket{{"localhost", 7700}}}, "explicit_http_config"},
+		"replicas":                {Cluster{Sockets: []Socket{remote, other}}, "explicit_http_config"},
+		"TLS":                     {Cluster{Sockets: []Socket{remote}, TLS: true}, "auto_config"},
+		"perhaps a load balancer": {Cluster{Sockets: []Socket{remote}}, ""},
+	} {
+		config := shipped()
+		config.ControlPlane = c.plane
+		if got := regexp.MustCompile(`explicit_http_config|auto_config`).FindString(render(t, config)); got != c.want {
+			t.Errorf("%s: got %q, want %q", name, got, c.want)
+		}
+	}
+}

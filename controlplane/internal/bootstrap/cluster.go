@@ -111,3 +111,9 @@ func (c Cluster) FirstName() string {
 	}
 	return ""
 }
+
+// MayLackHTTP2 reports whether the cluster could be a load balancer that speaks only
+// HTTP/1.1: one address on another machine, without TLS to agree on a protocol.
+func (c Cluster) MayLackHTTP2() bool {
+	return !c.TLS && len(c.Sockets) == 1 && !c.Sockets[0].isLoopback()
+}

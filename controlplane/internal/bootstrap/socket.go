@@ -56,6 +56,8 @@ func parseSocket(host, port string) (Socket, error) {
 // IsName reports whether the host needs DNS.
 func (s Socket) IsName() bool { return net.ParseIP(s.Host) == nil }
 
+func (s Socket) isLoopback() bool { return s.Host == "localhost" || net.ParseIP(s.Host).IsLoopback() }
+
 func (s Socket) String() string { return net.JoinHostPort(s.Host, strconv.Itoa(int(s.Port))) }
 
 // receives reports whether a listener would surely get the connections made to an address.
