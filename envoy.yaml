@@ -1,5 +1,5 @@
-# Envoy in front of one API, with the Allot filter. It serves any policy
-# unchanged: the filter gets the policy from the control plane.
+# Envoy in front of one API, with the Allot filter. The filter gets the policy from
+# the control plane. Only a larger max_body can call for a change to this file.
 #
 #   ALLOT_EDGE_TOKEN=... envoy -c envoy.yaml
 #
@@ -19,8 +19,8 @@ static_resources:
     - name: api
       address:
         socket_address: {address: 127.0.0.1, port_value: 10000}
-      # A body that sets a price is buffered. Keep this above the policy's
-      # largest body, so that a larger one gets the policy's 413 and not Envoy's.
+      # A body that sets a price is buffered. Keep this and the stream window below
+      # larger than the policy's max_body, or Envoy answers 413 before the filter can.
       per_connection_buffer_limit_bytes: 16777216
       filter_chains:
         - filters:
@@ -30,6 +30,10 @@ static_resources:
                 stat_prefix: api
                 # HTTP/1.1 and HTTP/2 on the one port.
                 codec_type: AUTO
+                # Over HTTP/2, the stream's window is the limit of its buffer.
+                http2_protocol_options:
+                  initial_stream_window_size: 16777216
+                  initial_connection_window_size: 25165824
                 # Per-IP limits count the peer's address. Envoy's default trusts
                 # X-Forwarded-For, which lets a client choose its own bucket.
                 # Behind load balancers, set the hops to their number.
@@ -106,7 +110,7 @@ static_resources:
                           estimated: "%FILTER_STATE(wasm.allot_estimated:PLAIN)%"
 
   clusters:
-    # Your API, over HTTP/1.1. For gRPC, give it HTTP/2 protocol options.
+    # Your API, over HTTP/1.1. For gRPC, write this file with `allot envoy --grpc`.
     - name: upstream
       connect_timeout: 5s
       load_assignment:

@@ -21,6 +21,8 @@ import (
 	"testing"
 	"time"
 
+	"connectrpc.com/grpchealth"
+
 	"github.com/allotproxy/allot/e2e/internal/harness"
 )
 
@@ -75,18 +77,23 @@ func newIdentity(t *testing.T, host string) *identity {
 		certificate: pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: signed}),
 		key:         pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}),
 		// Without tickets, each connection shows its certificate.
-		tls: &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{signed}, PrivateKey: key}}, SessionTicketsDisabled: true},
+		tls: &tls.Config{
+			Certificates: []tls.Certificate{{Certificate: [][]byte{signed}, PrivateKey: key}}, SessionTicketsDisabled: true, NextProtos: []string{"h2", "http/1.1"},
+		},
 	}
 }
 
-func TestHostNamesAndTLS(t *testing.T) {
+// Each Envoy takes seconds to start, so it has host names, TLS and a large max_body all at once.
+func TestGeneratedConfiguration(t *testing.T) {
 	t.Parallel()
-	t.Run("pinned", func(t *testing.T) { testTLS(t, harness.EnvoyBinary(t)) })
-	t.Run("old", func(t *testing.T) { testTLS(t, oldEnvoy(t), "--envoy-version", "1.33") })
+	t.Run("pinned", func(t *testing.T) { testGenerated(t, harness.EnvoyBinary(t), "--grpc") })
+	t.Run("old", func(t *testing.T) { testGenerated(t, oldEnvoy(t), "--envoy-version", "1.33") })
 }
 
-func testTLS(t *testing.T, envoy string, flags ...string) {
+func testGenerated(t *testing.T, envoy string, flags ...string) {
 	t.Helper()
+	t.Parallel()
+	grpc, older := slices.Contains(flags, "--grpc"), slices.Contains(flags, "--envoy-version")
 	u := newUser(t, harness.Build(t, "bin/allot"))
 	plane, api := newIdentity(t, "localhost"), newIdentity(t, "localhost")
 	otherHost, untrusted := newIdentity(t, "other.example.com"), newIdentity(t, "localhost")
@@ -96,27 +103,38 @@ func testTLS(t *testing.T, envoy string, flags ...string) {
 		harness.Must(t, os.WriteFile(filepath.Join(u.dir, name), content, 0o600))
 	}
 	u.env = append(u.env, "ALLOT_CA_FILE=plane.pem")
-	u.serve("https://localhost", "--tls-cert", "plane.pem", "--tls-key", "plane.key")
+	u.serve("https://localhost", "max_body: 32 MiB\n", "--tls-cert", "plane.pem", "--tls-key", "plane.key")
 
 	var shown atomic.Pointer[identity]
 	shown.Store(api)
-	upstream := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	mux := http.NewServeMux()
+	mux.Handle(grpchealth.NewHandler(grpchealth.NewStaticChecker()))
+	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		// Where headers are not held, an answer that comes before the body is priced is refused.
 		if _, err := io.Copy(io.Discard, r.Body); err == nil {
-			fmt.Fprint(w, r.TLS.ServerName, " ", r.Host)
+			fmt.Fprint(w, r.TLS.ServerName, " ", r.Host, " ", r.ProtoMajor)
 		}
-	}))
+	})
+	upstream := httptest.NewUnstartedServer(mux)
+	upstream.EnableHTTP2 = true
 	upstream.TLS = &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return shown.Load().tls, nil }}
 	upstream.Config.SetKeepAlivesEnabled(false)
 	upstream.StartTLS()
 	t.Cleanup(upstream.Close)
 	host := strings.Replace(upstream.Listener.Addr().String(), "127.0.0.1", "localhost", 1)
 
-	client, log := u.proxy(envoy, append(flags, "--upstream", "https://"+host, "--upstream-ca-file", "api, #1.pem", "--out", `it's "é": {a} #1\n`)...)
+	client, log := u.proxy(envoy, append(flags, "--policy", "policy.yaml", "--upstream", "https://"+host, "--upstream-ca-file", "api, #1.pem", "--out", `it's "é": {a} #1\n`)...)
 	u.meter(client)
-	harness.Must(t, harness.Equal("the names asked for", client.Want(t, http.StatusOK, "GET /health", "").Body, "localhost "+host))
+	u.sendLargestBody(client, 32<<20)
+	protocol := " 1"
+	if grpc {
+		u.callOverGRPC(client)
+		protocol = " 2"
+	}
+	harness.Must(t, harness.Equal("the names and the protocol", client.Want(t, http.StatusOK, "GET /health", "").Body, "localhost "+host+protocol))
 	for _, wrong := range []*identity{otherHost, untrusted} {
 		shown.Store(wrong)
+		upstream.CloseClientConnections()
 		client.Want(t, http.StatusServiceUnavailable, "GET /health", "")
 	}
 	harness.Eventually(t, func() error {
@@ -124,7 +142,7 @@ func testTLS(t *testing.T, envoy string, flags ...string) {
 		return harness.Equal("that the access log has the path, without its query, and the cost",
 			bytes.Contains(logged, []byte(`"path":"/v1/items/1"`)) && bytes.Contains(logged, []byte(`"cost":"credits=0.5"`)), true)
 	})
-	if logged := read(t, log); len(flags) == 0 && bytes.Contains(logged, []byte("deprecated")) {
+	if logged := read(t, log); !older && bytes.Contains(logged, []byte("deprecated")) {
 		t.Errorf("the configuration uses something deprecated:\n%s", logged)
 	}
 }

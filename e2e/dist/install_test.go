@@ -75,7 +75,7 @@ func TestReleaseArchive(t *testing.T) {
 
 	u := newUser(t, filepath.Join(home, "allot"))
 	harness.Must(t, harness.Equal("the version", u.allot("--version"), "allot version "+version))
-	u.serve("http://127.0.0.1")
+	u.serve("http://127.0.0.1", "")
 	client, _ := u.proxy(envoy, "--upstream", harness.StartAPI(t).Address.String())
 	u.meter(client)
 	if !bytes.Equal(pluginIn(t, image), read(t, u.dir, "allot.wasm")) {
@@ -139,7 +139,7 @@ func TestInstallFromClone(t *testing.T) {
 	program, version := installFromClone(t)
 	u := newUser(t, program)
 	harness.Must(t, harness.Equal("the version", u.allot("--version"), "allot version "+version))
-	u.serve("http://127.0.0.1")
+	u.serve("http://127.0.0.1", "")
 	client, _ := u.proxy(envoy, "--upstream", "http://"+harness.StartAPI(t).Address.String())
 	u.meter(client)
 }

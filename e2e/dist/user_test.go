@@ -65,12 +65,14 @@ func (u *user) start(ready func() error, program string, args ...string) (log st
 	return log
 }
 
-// serve runs the control plane on the starter policy. Later commands find it through ALLOT_SERVER.
-func (u *user) serve(schemeAndHost string, flags ...string) {
+// serve runs the control plane on the starter policy, with some settings added.
+// Later commands find it through ALLOT_SERVER.
+func (u *user) serve(schemeAndHost, settings string, flags ...string) {
 	u.t.Helper()
 	port := testserver.FreePort(u.t)
 	u.env = append(u.env, fmt.Sprintf("ALLOT_SERVER=%s:%d", schemeAndHost, port))
 	u.allot("init")
+	harness.Must(u.t, os.WriteFile(filepath.Join(u.dir, "policy.yaml"), append(read(u.t, u.dir, "policy.yaml"), settings...), 0o600))
 	args := []string{"serve", "--policy", "policy.yaml", "--db", "allot.db", "--listen", fmt.Sprintf("127.0.0.1:%d", port)}
 	u.start(func() error { return u.command(u.program, "policy").Run() }, u.program, append(args, flags...)...)
 }
@@ -90,21 +92,6 @@ func (u *user) proxy(envoy string, flags ...string) (client *harness.Client, log
 		}
 		return harness.Equal("the status for an unknown key", response.Status, http.StatusUnauthorized)
 	}, envoy, "-c", written.Config, "--disable-hot-restart", "--concurrency", "1", "--log-level", "warn", "--file-flush-interval-msec", "100")
-}
-
-// meter signs a customer up, spends their credits by the starter policy's prices, and reads the ledger.
-func (u *user) meter(client *harness.Client) {
-	u.t.Helper()
-	u.allot("account", "create", "acme", "--plan", "free", "--set", "credits=4")
-	key := "Authorization: Bearer " + u.allot("key", "create", "acme")
-	client.Want(u.t, http.StatusOK, "GET /v1/items/1?color=red", "", key)
-	client.Want(u.t, http.StatusOK, "POST /v1/batch", `{"items": [1, 2, 3]}`, key, "Content-Type: application/json")
-	client.Want(u.t, http.StatusTooManyRequests, "GET /v1/other", "", key)
-	harness.Eventually(u.t, func() error {
-		var usage struct{ Limits []struct{ Name, Used string } }
-		harness.Must(u.t, json.Unmarshal([]byte(u.allot("usage", "acme", "--json")), &usage))
-		return harness.Equal("the first limit's use", usage.Limits[0].Name+" "+usage.Limits[0].Used, "credits 3.5")
-	})
 }
 
 // succeed gives the standard output of a command that must not fail.

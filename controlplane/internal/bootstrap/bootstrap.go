@@ -29,6 +29,8 @@ type Config struct {
 	// Older does without allow_on_headers_stop_iteration, which Envoy 1.33 and 1.34
 	// reject, and the access log's %PATH%, which 1.33 does.
 	Older bool
+	// MaxBody is the policy's max_body in bytes, or zero if the policy is not known.
+	MaxBody uint32
 }
 
 //go:embed envoy.yaml.tmpl

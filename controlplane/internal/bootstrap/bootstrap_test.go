@@ -2,6 +2,7 @@ package bootstrap
 
 import (
 	"flag"
+	"fmt"
 	"os"
 	"regexp"
 	"slices"
@@ -92,6 +93,19 @@ func TestOlderEnvoysAreNotGivenWhatTheyReject(t *testing.T) {
 		for _, newer := range []string{"allow_on_headers_stop_iteration", `"hold_headers": true`, "%PATH"} {
 			if strings.Contains(text, newer) != want {
 				t.Errorf("for %s, having %s should be %t", version, newer, want)
+			}
+		}
+	}
+}
+
+func TestBuffersFitMaxBody(t *testing.T) {
+	for maxBody, want := range map[uint32]int{0: 16 << 20, 1 << 10: 1<<20 + 1<<10, 64 << 20: 65 << 20} {
+		config := shipped()
+		config.MaxBody = maxBody
+		text := render(t, config)
+		for _, setting := range []string{"per_connection_buffer_limit_bytes", "initial_stream_window_size"} {
+			if line := fmt.Sprintf(" %s: %d\n", setting, want); !strings.Contains(text, line) {
+				t.Errorf("for a max_body of %d, the file lacks%s", maxBody, line)
 			}
 		}
 	}

@@ -20,6 +20,8 @@ type Cluster struct {
 	TLS       bool
 	// CAFile holds the authorities that TLS trusts.
 	CAFile string
+	// GRPC has Envoy speak nothing but HTTP/2 to the upstream.
+	GRPC bool
 }
 
 var defaultPorts = map[string]string{"http": "80", "https": "443"}

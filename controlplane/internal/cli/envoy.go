@@ -19,8 +19,8 @@ type envoyFlags struct {
 	controlPlanes            []string
 	listen, admin            string
 	out, wasmPath            string
-	version                  string
-	force                    bool
+	version, policy          string
+	grpc, force              bool
 }
 
 func (a *app) envoyCommand() *cobra.Command {
@@ -33,7 +33,10 @@ func (a *app) envoyCommand() *cobra.Command {
 An address is a URL or HOST:PORT. A URL with a host name also sets the Host that
 is asked for; otherwise your API sees the caller's. For https, Envoy checks the
 certificate against this machine's authorities, or those of --upstream-ca-file
-for your API and of --ca-file for the control plane.`,
+for your API and of --ca-file for the control plane.
+
+Envoy must buffer a body that sets a price. Its buffers take 16 MiB, or with
+--policy what that policy's max_body needs.`,
 		Example: "  allot envoy --upstream 127.0.0.1:8080\n  allot envoy --upstream https://api.example.com --listen 0.0.0.0:10000 --out /etc/envoy",
 		Args:    argsOfUse,
 		RunE:    func(*cobra.Command, []string) error { return a.writeEnvoy(f) },
@@ -41,6 +44,8 @@ for your API and of --ca-file for the control plane.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.upstream, "upstream", "", "the `ADDRESS` of your API")
 	flags.StringVar(&f.upstreamCAFile, "upstream-ca-file", "", "a PEM `FILE` of authorities to trust for an https upstream")
+	flags.BoolVar(&f.grpc, "grpc", false, "speak HTTP/2 to your API, as gRPC needs")
+	flags.StringVar(&f.policy, "policy", "", "the policy `FILE` whose max_body Envoy's buffers must fit")
 	flags.StringArrayVar(&f.controlPlanes, "control-plane", nil, "the `ADDRESS` at which Envoy finds the control plane; repeat it for replicas (default as for --server)")
 	flags.StringVar(&f.listen, "listen", "127.0.0.1:10000", "the `IP:PORT` on which Envoy takes calls")
 	flags.StringVar(&f.admin, "admin", "127.0.0.1:9901", "the `IP:PORT` of Envoy's admin interface")
@@ -93,6 +98,14 @@ func (a *app) envoyConfig(f envoyFlags) (config bootstrap.Config, err error) {
 	}
 	if config.Upstream, err = bootstrap.ParseCluster([]string{f.upstream}, f.upstreamCAFile); err != nil {
 		return config, fmt.Errorf("--upstream: %w", err)
+	}
+	config.Upstream.GRPC = f.grpc
+	if f.policy != "" {
+		policy, err := loadPolicy(f.policy)
+		if err != nil {
+			return config, err
+		}
+		config.MaxBody = policy.MaxBodyBytes
 	}
 	planes, caFile := f.controlPlanes, a.caFile
 	if len(planes) == 0 {

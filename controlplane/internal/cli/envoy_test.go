@@ -33,6 +33,8 @@ func TestEnvoyExplainsWhatItCannotWrite(t *testing.T) {
 		"--upstream api:80 --server https://a/b":                       "the control plane's address: leave out the path",
 		"--upstream api:443 --upstream-ca-file " + notPEM:              "does not begin with https://",
 		"--upstream https://a --upstream-ca-file " + notPEM:            "holds no PEM certificate",
+		"--upstream api:80 --policy " + notPEM:                         "ca.pem:1:1: ",
+		"--upstream api:80 --policy " + s.path("none.yaml"):            "none.yaml: no such file",
 		"--upstream a:1 --control-plane https://a --control-plane b:1": "every address is https or none",
 	} {
 		refusal := s.fails(append([]string{"envoy", "--out", s.path("out")}, strings.Fields(flags)...)...)
