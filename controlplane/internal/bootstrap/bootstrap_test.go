@@ -2,6 +2,7 @@ package bootstrap
 
 import (
 	"flag"
+	"fmt"
 	"os"
 	"regexp"
 	"slices"
@@ -93,6 +94,38 @@ func TestOlderEnvoysAreNotGivenWhatTheyReject(t *testing.T) {
 			if strings.Contains(text, newer) != want {
 				t.Errorf("for %s, having %s should be %t", version, newer, want)
 			}
+		}
+	}
+}
+
+func TestBuffersFitMaxBody(t *testing.T) {
+	for maxBody, want := range map[uint32]int{0: 16 << 20, 1 << 10: 1<<20 + 1<<10, 64 << 20: 65 << 20} {
+		config := shipped()
+		config.MaxBody = maxBody
+		text := render(t, config)
+		for _, setting := range []string{"per_connection_buffer_limit_bytes", "initial_stream_window_size"} {
+			if line := fmt.Sprintf(" %s: %d\n", setting, want); !strings.Contains(text, line) {
+				t.Errorf("for a max_body of %d, the file lacks%s", maxBody, line)
+			}
+		}
+	}
+}
+
+func TestHTTP2ToTheControlPlaneOnlyWhereItIsSure(t *testing.T) {
+	remote, other := Socket{"allot.example.com", 7700}, Socket{"192.0.2.1", 7700}
+	for name, c := range map[string]struct {
+		plane Cluster
+		want  string
+	}{
+		"loopback":                {Cluster{Sockets: []Socket{{"localhost", 7700}}}, "explicit_http_config"},
+		"replicas":                {Cluster{Sockets: []Socket{remote, other}}, "explicit_http_config"},
+		"TLS":                     {Cluster{Sockets: []Socket{remote}, TLS: true}, "auto_config"},
+		"perhaps a load balancer": {Cluster{Sockets: []Socket{remote}}, ""},
+	} {
+		config := shipped()
+		config.ControlPlane = c.plane
+		if got := regexp.MustCompile(`explicit_http_config|auto_config`).FindString(render(t, config)); got != c.want {
+			t.Errorf("%s: got %q, want %q", name, got, c.want)
 		}
 	}
 }

@@ -20,6 +20,8 @@ type Cluster struct {
 	TLS       bool
 	// CAFile holds the authorities that TLS trusts.
 	CAFile string
+	// GRPC has Envoy speak nothing but HTTP/2 to the upstream.
+	GRPC bool
 }
 
 var defaultPorts = map[string]string{"http": "80", "https": "443"}
@@ -110,4 +112,10 @@ func (c Cluster) FirstName() string {
 		return c.Sockets[at].Host
 	}
 	return ""
+}
+
+// MayLackHTTP2 reports whether the cluster could be a load balancer that speaks only
+// HTTP/1.1: one address on another machine, without TLS to agree on a protocol.
+func (c Cluster) MayLackHTTP2() bool {
+	return !c.TLS && len(c.Sockets) == 1 && !c.Sockets[0].isLoopback()
 }
