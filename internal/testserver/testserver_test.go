@@ -38,6 +38,19 @@ func TestRedisComesBackEmpty(t *testing.T) {
 	}
 }
 
+func TestSentinelReplacesAFrozenPrimary(t *testing.T) {
+	t.Parallel()
+	group := RedisOptions{TLS: NewAuthority(t)}.Sentinel(t)
+	must(t, group.Primary.Client().Set(t.Context(), "kept", 1, 0).Err())
+	group.AwaitReplication()
+	group.Freeze()
+	group.Thaw()
+	if kept, err := group.Primary.Client().Incr(t.Context(), "kept").Result(); err != nil || kept != 2 {
+		t.Fatalf("the new primary counts %d, %v", kept, err)
+	}
+	must(t, group.Replica.Client().Ping(t.Context()).Err())
+}
+
 func TestServerDiesWithTheTestProcess(t *testing.T) {
 	const role = "TESTSERVER_CHILD"
 	if os.Getenv(role) != "" {
