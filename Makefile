@@ -106,6 +106,7 @@ sim: ## Run the simulator on 10,000 seeds [SEEDS=n]
 bench: build bin/floor.wasm $(TOOLS)/envoy ## Run the benchmarks [BENCH='flags of e2e/bench']
 	go run ./e2e/bench $(BENCH)
 	$(if $(BENCH),,go test -run '^$$' -bench Ledger ./controlplane/internal/ledger)
+	$(if $(BENCH),,go test -run '^$$' -bench Push -benchtime 20x ./e2e/fleet)
 	@wc -c bin/allot.wasm
 
 lint: $(TOOLS)/golangci-lint $(TOOLS)/buf ## Lint all code, tests too, natively and as Wasm

@@ -11,7 +11,10 @@ import (
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
-const crashCap = 2000
+const (
+	crashCap  = 2000
+	anyStatus = 0
+)
 
 func (f *fleet) killReplica(t *testing.T) {
 	f.crash(t, f.first.Process().Kill, func() { f.first.Restart(t) }, http.StatusOK)
@@ -22,7 +25,7 @@ func (f *fleet) killPostgres(t *testing.T) {
 }
 
 func (f *fleet) killRedis(t *testing.T) {
-	f.crash(t, f.redis.Kill, f.redis.Start, http.StatusServiceUnavailable)
+	f.crash(t, f.redis.Primary.Kill, f.redis.Primary.Start, http.StatusServiceUnavailable)
 }
 
 // crash kills a server while an account is partway through its cap, and asks for
@@ -37,11 +40,15 @@ func (f *fleet) crash(t *testing.T, kill, restart func(), newcomerStatus int) {
 	kill()
 	before := traffic.count(http.StatusOK)
 	traffic.awaitMore(t, crashCap)
-	f.awaitStatus(t, newcomer, "GET /paced", newcomerStatus)
+	if newcomerStatus != anyStatus {
+		f.awaitStatus(t, newcomer, "GET /paced", newcomerStatus)
+	}
 	during := traffic.count(http.StatusOK) - before
 
 	restart()
+	back := time.Now()
 	f.awaitStatus(t, newcomer, "GET /paced", http.StatusOK)
+	t.Logf("every proxy served a newcomer %v after the server was back", time.Since(back).Round(time.Millisecond))
 	traffic.awaitStatus(t, http.StatusTooManyRequests, 1)
 	traffic.stop()
 	f.awaitStatus(t, account, "GET /paced", http.StatusTooManyRequests)

@@ -31,10 +31,14 @@ func TestFleet(t *testing.T) {
 	t.Run("Reconfigure", f.reconfigure)
 	t.Run("ReplaceModule", f.replaceModule)
 	t.Run("ChangeNamespace", f.changeNamespace)
+	t.Run("ChangeVMID", f.changeVMID)
 	t.Run("OutageAllowed", f.outageAllowed)
 	t.Run("KillReplica", f.killReplica)
 	t.Run("KillPostgres", f.killPostgres)
 	t.Run("KillRedis", f.killRedis)
+	t.Run("FreezeReplica", f.freezeReplica)
+	t.Run("FreezePostgres", f.freezePostgres)
+	t.Run("FreezeRedis", f.freezeRedis)
 	// Each of these uses up a proxy.
 	t.Run("KillEnvoyAndRelease", f.killEnvoyAndRelease)
 	t.Run("RemoveListener", f.removeListener)
@@ -42,9 +46,9 @@ func TestFleet(t *testing.T) {
 }
 
 type fleet struct {
-	postgres *testserver.PostgresServer
-	redis    *testserver.RedisServer
-	// The tests make every change on the first replica. The last proxy knows only the second.
+	postgres, standby *testserver.PostgresServer
+	redis             *testserver.SentinelGroup
+	// The tests make changes on the first replica. The middle proxy checks no replica's health, and the last knows only the second.
 	first, second *harness.ControlPlane
 	proxies       []*harness.Proxy
 	upstream      *upstream
@@ -52,57 +56,59 @@ type fleet struct {
 	dir           string
 }
 
-func startFleet(t *testing.T) *fleet {
-	t.Helper()
-	harness.EnvoyBinary(t)
-	f := &fleet{postgres: testserver.Postgres(t), redis: testserver.Redis(t), upstream: newUpstream(), dir: t.TempDir()}
-	f.first = harness.StartControlPlane(t, harness.PlaneOptions{
-		Policy: policyFile, Database: f.postgres.URL(), Redis: f.redis.URL(), Process: true,
+func startFleet(tb testing.TB) *fleet {
+	tb.Helper()
+	harness.EnvoyBinary(tb)
+	f := &fleet{postgres: testserver.Postgres(tb), redis: testserver.RedisSentinel(tb), upstream: newUpstream(), dir: tb.TempDir()}
+	f.standby = f.postgres.Standby()
+	f.first = harness.StartControlPlane(tb, harness.PlaneOptions{
+		Policy: policyFile, Database: f.postgres.URLWith(f.standby), Redis: f.redis.URL(), Process: true,
 	})
-	f.second = f.first.Replica(t)
-	address := harness.Serve(t, f.upstream)
-	for _, planes := range [][]*harness.ControlPlane{{f.first, f.second}, {f.first, f.second}, {f.second}} {
-		f.proxies = append(f.proxies, harness.StartProxy(t, harness.ProxyOptions{
-			Host: harness.Envoy, Upstream: address, Planes: planes, Edits: []func(*envoy.Config){envoy.Live},
-		}))
+	f.second = f.first.Replica(tb)
+	address := harness.Serve(tb, f.upstream)
+	add := func(planes []*harness.ControlPlane, edits ...func(*envoy.Config)) {
+		f.proxies = append(f.proxies, harness.StartProxy(tb, harness.ProxyOptions{Host: harness.Envoy, Upstream: address, Planes: planes, Edits: edits}))
 	}
+	add([]*harness.ControlPlane{f.first, f.second}, envoy.Live)
+	add([]*harness.ControlPlane{f.first, f.second}, envoy.Live, unchecked)
+	add([]*harness.ControlPlane{f.second}, envoy.Live)
 	return f
 }
 
 // onOutage puts an outage rule in force on every proxy. Tests of exactness choose
 // deny, since to a proxy a machine that stalls for two seconds is an outage.
-func (f *fleet) onOutage(t *testing.T, rule string) {
-	t.Helper()
+func (f *fleet) onOutage(tb testing.TB, rule string) {
+	tb.Helper()
 	if f.outageRule == rule {
 		return
 	}
 	source, err := os.ReadFile(policyFile)
-	harness.Must(t, err)
-	f.first.WritePolicy(t, fmt.Sprintf("%s  GET /%s: public\n\non_outage: %[2]s\n", source, rule))
-	f.awaitStatus(t, harness.Account{}, "GET /"+rule, http.StatusOK)
+	harness.Must(tb, err)
+	f.first.WritePolicy(tb, fmt.Sprintf("%s  GET /%s: public\n\non_outage: %[2]s\n", source, rule))
+	f.awaitStatus(tb, harness.Account{}, "GET /"+rule, http.StatusOK)
 	f.outageRule = rule
 }
 
 // awaitStatus waits until every proxy has given an answer.
-func (f *fleet) awaitStatus(t *testing.T, account harness.Account, line string, status int) {
-	t.Helper()
+func (f *fleet) awaitStatus(tb testing.TB, account harness.Account, line string, status int) {
+	tb.Helper()
 	for _, p := range f.proxies {
-		harness.Eventually(t, func() error {
-			return harness.Equal("the status from "+p.Name, p.Client(account).Do(t, line, "").Status, status)
+		harness.Eventually(tb, func() error {
+			return harness.Equal("the status from "+p.Name, p.Client(account).Do(tb, line, "").Status, status)
 		})
 	}
 }
 
-func (f *fleet) accountWithCap(t *testing.T, calls int) harness.Account {
-	t.Helper()
-	return f.first.NewAccount(t, "standard", "calls="+strconv.Itoa(calls))
+func (f *fleet) accountWithCap(tb testing.TB, calls int) harness.Account {
+	tb.Helper()
+	return f.first.NewAccount(tb, "standard", "calls="+strconv.Itoa(calls))
 }
 
 // spentAccount is one that every proxy knows to have nothing left.
-func (f *fleet) spentAccount(t *testing.T) harness.Account {
-	t.Helper()
-	account := f.accountWithCap(t, 1)
-	f.awaitStatus(t, account, "GET /call", http.StatusTooManyRequests)
+func (f *fleet) spentAccount(tb testing.TB) harness.Account {
+	tb.Helper()
+	account := f.accountWithCap(tb, 1)
+	f.awaitStatus(tb, account, "GET /call", http.StatusTooManyRequests)
 	return account
 }
 

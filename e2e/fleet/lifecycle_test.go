@@ -5,7 +5,6 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
-	"time"
 
 	"github.com/allotproxy/allot/e2e/internal/envoy"
 	"github.com/allotproxy/allot/e2e/internal/harness"
@@ -96,6 +95,22 @@ func (f *fleet) changeNamespace(t *testing.T) {
 	harness.Eventually(t, func() error { return harness.Equal("the proxy's lease", f.held(t, f.proxies[0], idle), 0) })
 }
 
+// Envoy erases the old id's shared data with its last VM, which has reported its usage by then but keeps its leases.
+func (f *fleet) changeVMID(t *testing.T) {
+	f.onOutage(t, "deny")
+	p := f.proxies[0]
+	account := f.withLease(t, p)
+	old := f.holder(t, p)
+	harness.Must(t, p.Update(t.Context(), func(config *envoy.Config) { config.Plugin().At("vm_config")["vm_id"] = "other" }))
+	harness.Must(t, process(p).AwaitRetired(t.Context()))
+	f.awaitLedger(t, account)
+	harness.Must(t, atLeast("the old filter's lease", f.held(t, p, account), 1))
+
+	f.first.Allot(t, "proxy", "release", old, "--force")
+	want(t, "the released lease", f.held(t, p, account), 0)
+	f.awaitStatus(t, account, "GET /call", http.StatusOK)
+}
+
 // update changes the first proxy's configuration under load.
 func (f *fleet) update(t *testing.T, edit func(*envoy.Config)) {
 	t.Helper()
@@ -110,11 +125,7 @@ func (f *fleet) update(t *testing.T, edit func(*envoy.Config)) {
 	harness.Must(t, process(p).AwaitRetired(t.Context()))
 	traffic.awaitMore(t, 200)
 	traffic.stop()
-	var slowest time.Duration
-	for _, c := range traffic.calls {
-		slowest = max(slowest, c.answered.Sub(c.sent))
-	}
-	t.Logf("by status: %v; the slowest call took %v", traffic.statuses, slowest.Round(time.Millisecond))
+	t.Logf("by status: %v; the slowest call took %v", traffic.statuses, traffic.slowest())
 	traffic.wantOnly(t, http.StatusOK)
 	want(t, "the number served and billed", f.awaitLedger(t, account), traffic.total())
 }

@@ -107,6 +107,15 @@ func (r *record) with(status int) []call {
 	return calls
 }
 
+func (r *record) slowest() (took time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, c := range r.calls {
+		took = max(took, c.answered.Sub(c.sent))
+	}
+	return took.Round(time.Millisecond)
+}
+
 func (r *record) wantOnly(t *testing.T, statuses ...int) {
 	t.Helper()
 	r.mu.Lock()

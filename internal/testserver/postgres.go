@@ -22,35 +22,42 @@ type PostgresServer struct {
 	command   command
 	process   *process
 	databases atomic.Int64
+	thaw      func()
 }
 
 // Postgres starts an empty server. That takes a second or more, so subtests
 // should share one and call NewDatabase.
 func Postgres(tb testing.TB) *PostgresServer {
 	tb.Helper()
+	return newPostgres(tb, "initdb", "--pgdata=data", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
+}
+
+// newPostgres starts a server on the folder named data that a program makes.
+func newPostgres(tb testing.TB, program string, args ...string) *PostgresServer {
+	tb.Helper()
 	bin := postgresBin(tb)
 	dir, owner := postgresHome(tb)
 
-	initdb := exec.Command(filepath.Join(bin, "initdb"), "--pgdata=data", "--username=postgres",
-		"--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
-	initdb.Dir = dir
-	initdb.SysProcAttr = &syscall.SysProcAttr{Credential: owner}
-	if output, err := initdb.CombinedOutput(); err != nil {
-		tb.Fatalf("initdb: %v\n%s", err, output)
+	prepare := exec.Command(filepath.Join(bin, program), args...)
+	prepare.Dir = dir
+	prepare.SysProcAttr = &syscall.SysProcAttr{Credential: owner}
+	if output, err := prepare.CombinedOutput(); err != nil {
+		tb.Fatalf("%s: %v\n%s", program, err, output)
 	}
 
-	s := &PostgresServer{tb: tb, port: FreePort(tb)}
+	s := &PostgresServer{tb: tb, port: FreePort(tb), thaw: func() {}}
 	s.command = command{dir: dir, user: owner, orphanSignal: "QUIT", args: []string{
 		filepath.Join(bin, "postgres"), "-D", "data", "-h", loopback, "-p", strconv.Itoa(s.port),
 		"--unix_socket_directories=",
 		"--max_connections=200",
+		"--wal_retrieve_retry_interval=100ms",
 		// Commits still survive Kill: it ends the server, not the kernel.
 		"--fsync=off",
 		// Keeps what a killed server leaves behind inside its own directory.
 		"--dynamic_shared_memory_type=mmap",
 	}}
 	s.Start()
-	tb.Cleanup(func() { s.process.stop(syscall.SIGQUIT) })
+	tb.Cleanup(func() { s.thaw(); s.process.stop(syscall.SIGQUIT) })
 	return s
 }
 

@@ -47,7 +47,7 @@ func (a *app) doctor(ctx context.Context) error {
 	rows, problems := table{{"STATUS", "CHECK", "FINDING"}}, int32(0)
 	for _, finding := range report.Findings {
 		if rows.add(finding.Status, finding.Check, finding.Summary); finding.Advice != "" {
-			rows = append(rows, []string{"", "", finding.Advice})
+			rows.add(" ", " ", finding.Advice)
 		}
 		if finding.Status == doctor.Problem {
 			problems++

@@ -90,9 +90,22 @@ func checkDatabase(d *Deployment, r *report) string {
 }
 
 func checkWebhooks(d *Deployment, r *report) string {
-	_ = d
+	switch trouble := d.Webhooks; {
+	case trouble.Gone:
+		r.add(Problem, "No webhook is being sent, because the receiver answered 410 Gone.",
+			"Mend the receiver, and then run `allot webhooks --resend-failed`.")
+	case trouble.Failed > 0:
+		r.add(Problem, counted(int(trouble.Failed), "webhook has", "webhooks have")+" been given up. The last error: "+trouble.LastError,
+			"Mend the receiver, and then run `allot webhooks --resend-failed`.")
+	case trouble.Retrying > 0:
+		r.add(Warning, counted(int(trouble.Retrying), "webhook is", "webhooks are")+" failing. The last error: "+trouble.LastError,
+			"Mend the receiver. Allot keeps trying for three days.")
+	}
 	return "None is failing."
 }
+
+// FailingWebhooks counts those that have failed and are not yet delivered.
+func (d *Deployment) FailingWebhooks() int64 { return d.Webhooks.Retrying + d.Webhooks.Failed }
 
 func checkStripe(d *Deployment, r *report) string {
 	if d.StripeFailed > 0 {
