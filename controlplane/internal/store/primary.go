@@ -145,7 +145,9 @@ func (p *primary) check(ctx context.Context, also func(context.Context, *pgx.Con
 		p.passOver()
 		p.drop()
 	default:
+		// The server has probably restarted. Transactions under way find that out for themselves.
 		p.passOver()
+		p.reset()
 	}
 	p.closeProbe()
 }

@@ -79,7 +79,7 @@ func TestASwitchoverThatTheAddressFollowsLate(t *testing.T) {
 	fails(t, err, "read only")
 
 	target.Store(new(next.Addr()))
-	ok(t, addName(ctx, db, 2))
+	eventually(t, "writes work", func() bool { return addName(ctx, db, 2) == nil })
 	if count := names(t, db); count != 2 {
 		t.Errorf("the new primary has %d rows", count)
 	}
