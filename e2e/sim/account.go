@@ -2,6 +2,7 @@ package sim
 
 import (
 	"maps"
+	"reflect"
 	"slices"
 	"time"
 
@@ -18,6 +19,11 @@ type account struct {
 	seated    []*visit
 	credits   []credit
 	scheduled *scheduledMove
+	// versions has the version of each standing, as far as it has been asked for.
+	versions []int
+	// These are of the trial's funded quota.
+	wallet     *wallet
+	recordings []*recording
 }
 
 type key struct {
@@ -40,9 +46,12 @@ type standing struct {
 	suspended           bool
 	anchorUS, renewedUS int64
 	// overrides has the account's own under a nil key.
-	overrides map[keyLimit]amount.Amount
-	ofValues  map[valueLimit]amount.Amount
-	revoked   []*key
+	overrides              map[keyLimit]amount.Amount
+	ofValues               map[valueLimit]amount.Amount
+	ownCeilings, ownPrices map[*limit]amount.Amount
+	// adjustments counts grants, refunds, and lots bought or expired.
+	adjustments int
+	revoked     []*key
 	// These have the keys that expire, and the secrets that a rotation has replaced, with the times when they end.
 	expiries map[*key]time.Duration
 	graces   map[*secret]time.Duration
@@ -51,6 +60,7 @@ type standing struct {
 func firstStanding(plan string, anchorUS int64) *standing {
 	return &standing{
 		plan: plan, anchorUS: anchorUS, overrides: map[keyLimit]amount.Amount{}, ofValues: map[valueLimit]amount.Amount{},
+		ownCeilings: map[*limit]amount.Amount{}, ownPrices: map[*limit]amount.Amount{},
 		expiries: map[*key]time.Duration{}, graces: map[*secret]time.Duration{},
 	}
 }
@@ -72,9 +82,31 @@ func (a *account) revise(now time.Duration) *standing {
 	next := *latest(a.standings)
 	next.from, next.overrides, next.revoked = now, maps.Clone(next.overrides), slices.Clone(next.revoked)
 	next.ofValues, next.expiries, next.graces = maps.Clone(next.ofValues), maps.Clone(next.expiries), maps.Clone(next.graces)
+	next.ownCeilings, next.ownPrices = maps.Clone(next.ownCeilings), maps.Clone(next.ownPrices)
 	next.number++
 	a.standings = append(a.standings, &next)
 	return &next
+}
+
+// versionOf is the number that the ledger gives a standing. Only a change that makes a difference raises it.
+func (a *account) versionOf(s *standing) int {
+	if a.versions == nil {
+		a.versions = []int{1}
+	}
+	for i := len(a.versions); i <= s.number; i++ {
+		old, next, version := *a.standings[i-1], *a.standings[i], latest(a.versions)
+		if old.from, old.number = next.from, next.number; !reflect.DeepEqual(old, next) {
+			version++
+		}
+		a.versions = append(a.versions, version)
+	}
+	return a.versions[s.number]
+}
+
+func (a *account) version() int { return a.versionOf(latest(a.standings)) }
+
+func (a *account) standingOf(version int) *standing {
+	return a.standings[slices.IndexFunc(a.standings, func(s *standing) bool { return a.versionOf(s) >= version })]
 }
 
 func latest[T any](versions []T) T { return versions[len(versions)-1] }
@@ -109,6 +141,9 @@ func ceilings(e *edition, s *standing, v *visit, l *limit) []ceiling {
 	switch {
 	case l.perIP:
 		return []ceiling{{max: knocksMax, hard: true}}
+	case l.funded:
+		o := offerUnder(e, s, l)
+		return []ceiling{{max: o.max, hard: o.stops()}}
 	case l.most == 0:
 		return []ceiling{{max: terms.Unlimited}}
 	}

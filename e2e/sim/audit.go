@@ -60,6 +60,7 @@ func (t *trial) audit() {
 		t.auditCounters(a, served)
 		t.auditHolds(a, served)
 		t.auditPrices(a, served)
+		t.auditWallet(a)
 	}
 	t.auditUntallied(served)
 	t.auditAbuser()
@@ -137,7 +138,7 @@ func (t *trial) auditRefusal(v *visit, served []*visit) {
 		if !slices.ContainsFunc(v.standings, func(s *standing) bool { return s.suspended }) {
 			t.fail("at once: %v came at %v and got 403, though not suspended", v, v.arrivedAt)
 		}
-	case http.StatusTooManyRequests:
+	case http.StatusTooManyRequests, http.StatusPaymentRequired:
 		for _, l := range limits {
 			if l.kind == edgev1.Kind_KIND_QUOTA && strings.Contains(v.gotBody, strconv.Quote(l.name)) && !t.explainsReserved(v, l, served) {
 				t.auditSpent(v, l, served)

@@ -30,7 +30,7 @@ func (t *trial) auditReadings(served []*visit) {
 	for _, r := range t.readings {
 		var most amount.Amount
 		for _, startUS := range t.startsMeant(r) {
-			level := -t.refundedBy(r.line, startUS, r.at)
+			level := t.recordedBy(r.line, startUS, r.at) - t.refundedBy(r.line, startUS, r.at)
 			for _, v := range served {
 				if v.countsOn(r.line) && v.decidingAt <= r.at && slices.Contains(v.periods[r.limit], startUS) {
 					level += v.charged(r.limit)
@@ -72,7 +72,7 @@ func (t *trial) auditHistory(a *account, served []*visit) {
 	t.must(err)
 	t.auditModels(a, history.Rows, served)
 	for _, k := range append([]*key{nil}, a.keys...) {
-		for _, l := range []*limit{units, credits, tokens, pings} {
+		for _, l := range historyLimits {
 			var billed amount.Amount
 			for _, row := range history.Rows {
 				if id, _ := render.ParseKeyID(row.KeyId); row.Limit == l.name && id == k.number() {
@@ -93,11 +93,14 @@ func (t *trial) auditModels(a *account, rows []*adminv1.UsageRow, served []*visi
 		billed[row.Dimensions["model"]] += t.amount(row.Used)
 	}
 	for _, v := range served {
-		for _, l := range []*limit{units, credits, tokens, pings} {
+		for _, l := range historyLimits {
 			if v.account == a {
 				least[v.model], most[v.model] = least[v.model]+v.surelyBilled(l), most[v.model]+v.charged(l)
 			}
 		}
+	}
+	for _, r := range a.recordings {
+		least[""], most[""] = least[""]+r.amount, most[""]+r.amount
 	}
 	for _, model := range models {
 		if billed[model] < least[model] || billed[model] > most[model] {
@@ -108,6 +111,8 @@ func (t *trial) auditModels(a *account, rows []*adminv1.UsageRow, served []*visi
 
 // owed gives two figures only if a proxy was killed. Exception: that loses its unacknowledged usage.
 func (t *trial) owed(a *account, k *key, l *limit, served []*visit) (least, most amount.Amount) {
+	least = a.recorded(l, func(r *recording) bool { return r.key == k })
+	most = least
 	for _, v := range served {
 		if v.account == a && v.key == k {
 			least, most = least+v.surelyBilled(l), most+v.charged(l)
@@ -148,7 +153,8 @@ func (t *trial) auditCounters(a *account, served []*visit) {
 		id, _ := render.ParseKeyID(counter.KeyId) // Zero for the account's own.
 		use := line{a.id, id, limits[slices.IndexFunc(limits, func(l *limit) bool { return l.name == counter.Name })]}
 		startUS := counter.PeriodStart.AsTime().UnixMicro()
-		var least, most amount.Amount
+		least := t.recordedBy(use, startUS, forever)
+		most := least
 		for _, v := range served {
 			periods := v.periods[use.limit]
 			switch {

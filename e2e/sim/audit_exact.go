@@ -13,6 +13,10 @@ func (t *trial) auditCaps(v *visit, earlier []*visit) {
 	for _, l := range limits {
 		switch {
 		case v.prices[l] == 0:
+		case l.funded && v.trusted():
+			t.auditCutOff(v, earlier)
+		case l.funded:
+			t.auditFunds(v, earlier)
 		case v.trusted() && !l.local:
 			// Exception: under `on_outage: allow` a proxy that is cut off may pass a cap.
 		case l.kind == edgev1.Kind_KIND_QUOTA || l.kind == edgev1.Kind_KIND_GAUGE:
@@ -82,6 +86,10 @@ func (t *trial) releasedBy(v *visit, l *limit) (total amount.Amount) {
 func (t *trial) auditSpent(v *visit, l *limit, served []*visit) {
 	t.counts["refusals by a spent quota"]++
 	t.counts["refusals by "+l.name]++
+	if l.funded {
+		t.auditFundedRefusal(v, served)
+		return
+	}
 	price := v.prices[l]
 	for _, e := range v.editions {
 		price = max(price, e.prices(v.route)[l])
@@ -93,16 +101,21 @@ func (t *trial) auditSpent(v *visit, l *limit, served []*visit) {
 			if !shareCounter(x, v, l, bound) || !overlap(x.periods[l], v.periods[l]) || x.decidingAt > v.decidedAt {
 				continue
 			}
-			reserved := x.settledAt(l) >= v.decidingAt || x.stranded() && (!x.answered || x.route == abandoned) && v.decidingAt < x.endedAt+t.length+strandedTimeout
-			if level += x.charged(l); reserved {
-				level += max(x.prices[l]-x.charged(l), 0)
-			}
+			level += t.mayHaveTaken(x, v, l)
 		}
 		return bound.hard && level+price > bound.max+bound.credited.least
 	}
 	if !v.anyTerms(l, func(caps []ceiling) bool { return slices.ContainsFunc(caps, full) }) {
 		t.fail("exact: %v was refused at %v with only %v %s of %s spent", v, v.decidedAt, level, l.name, v.account.id)
 	}
+}
+
+// mayHaveTaken is the most room that one visit had as another was decided: its cost, or what it still had reserved.
+func (t *trial) mayHaveTaken(x, v *visit, l *limit) amount.Amount {
+	if x.settledAt(l) >= v.decidingAt || x.stranded() && (!x.answered || x.route == abandoned) && v.decidingAt < x.endedAt+t.length+strandedTimeout {
+		return max(x.charged(l), x.prices[l])
+	}
+	return x.charged(l)
 }
 
 // auditRate checks every stretch of time that ends with a visit.

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -25,20 +26,37 @@ type billItem struct {
 }
 
 // billFigures are the sums of an item's lines. Used is as metered, without refunds.
-type billFigures struct{ used, overage, amount amount.Amount }
+type billFigures struct{ used, prepaid, overage, amount amount.Amount }
 
 // bill is all of an account's statements and drafts, with adjustments added to the lines that they adjust.
 type bill map[billItem]billFigures
 
-func (t *trial) statementLines(a *account) (lines []*adminv1.StatementLine) {
+// add keeps no item whose figures are all zero.
+func (b bill) add(item billItem, more billFigures) {
+	sum := b[item]
+	b[item] = billFigures{sum.used + more.used, sum.prepaid + more.prepaid, sum.overage + more.overage, sum.amount + more.amount}
+	if b[item] == (billFigures{}) {
+		delete(b, item)
+	}
+}
+
+func (t *trial) statementLines(a *account) []*adminv1.StatementLine { return linesOf(t.statements(a)) }
+
+func linesOf(statements []*adminv1.Statement) (lines []*adminv1.StatementLine) {
+	for _, statement := range statements {
+		lines = append(lines, statement.Lines...)
+	}
+	return lines
+}
+
+// statements includes the drafts.
+func (t *trial) statements(a *account) (all []*adminv1.Statement) {
 	for request := (&adminv1.ListStatementsRequest{Account: a.id}); ; {
 		page, err := t.control.billing.ListStatements(context.Background(), request)
 		t.must(err)
-		for _, statement := range append(page.Statements, page.Drafts...) {
-			lines = append(lines, statement.Lines...)
-		}
+		all = append(append(all, page.Statements...), page.Drafts...)
 		if request.PageToken = page.NextPageToken; request.PageToken == "" {
-			return lines
+			return all
 		}
 	}
 }
@@ -51,12 +69,8 @@ func (t *trial) billOf(lines []*adminv1.StatementLine) bill {
 		if line.Currency != "" {
 			item.terms.price, charged = t.amount(line.UnitPrice), t.amount(line.Amount)
 		}
-		sum := b[item]
-		sum.used += t.amount(line.Used) - t.amount(line.Corrected)
-		sum.overage, sum.amount = sum.overage+t.amount(line.Overage), sum.amount+charged
-		b[item] = sum
+		b.add(item, billFigures{t.amount(line.Used) - t.amount(line.Corrected), t.amount(cmp.Or(line.GetPrepaid(), "0")), t.amount(line.Overage), charged})
 	}
-	maps.DeleteFunc(b, func(_ billItem, sum billFigures) bool { return sum == billFigures{} })
 	return b
 }
 
@@ -81,7 +95,7 @@ func (t *trial) requireSameBills(change func()) {
 }
 
 func (f billFigures) String() string {
-	return fmt.Sprintf("%v used, %v over, %v due", f.used, f.overage, f.amount)
+	return fmt.Sprintf("%v used, %v prepaid, %v over, %v due", f.used, f.prepaid, f.overage, f.amount)
 }
 
 func (i billItem) String() string {

@@ -25,17 +25,21 @@ func (t *trial) scheduleChanges() {
 	}
 	for range pick(t.world, 0, 2, 3, 6) {
 		a := pick(t.world, t.accounts...)
-		change := func() {
+		t.amidTraffic(a, func() { pick(t.world, changes...)(a) })
+	}
+}
+
+// amidTraffic makes a change to an account at some time, unless the control plane is then down.
+func (t *trial) amidTraffic(a *account, change func()) {
+	t.sometime(func() {
+		t.raceWith(a)
+		t.after(between(t.world, 0, 2*mostLatency), func() {
 			if t.control.up() {
 				t.counts["changes"]++
-				pick(t.world, changes...)(a)
+				change()
 			}
-		}
-		t.sometime(func() {
-			t.raceWith(a)
-			t.after(between(t.world, 0, 2*mostLatency), change)
 		})
-	}
+	})
 }
 
 // raceWith sends requests that race with a change, and more as soon as it has to be in force.
@@ -62,6 +66,10 @@ func (t *trial) changePlan(a *account) {
 
 func (t *trial) overrideAccount(a *account) {
 	l := t.busyLimit()
+	if l.funded {
+		t.overrideCeiling(a)
+		return
+	}
 	if l.global {
 		l = units
 	}
@@ -88,7 +96,7 @@ func (t *trial) overrideKey(a *account) {
 	if slices.Contains(latest(a.standings).revoked, k) {
 		return
 	}
-	if !l.tallied() {
+	if !l.tallied() || l.funded {
 		l = units
 	}
 	maximum := whole(between(t.world, 1, l.most/2))
@@ -128,8 +136,7 @@ func (t *trial) revoke(a *account) {
 	t.log("%s/%x is revoked", a.id, k.id>>48)
 	_, err := t.control.admin.RevokeKey(context.Background(), &adminv1.RevokeKeyRequest{Id: render.KeyID(k.id)})
 	t.must(err)
-	next := a.revise(t.now)
-	next.revoked = append(next.revoked, k)
+	a.revise(t.now).revoked = []*key{k}
 }
 
 func (t *trial) suspend(a *account) {
@@ -152,7 +159,11 @@ func (t *trial) resume(a *account) {
 
 func (t *trial) editPolicy(a *account) {
 	next, l, plan := latest(t.editions).next(t.now), t.busyLimit(), latest(a.standings).plan
-	next.maximums[setIn(plan, l)] = someMaximum(t.world, l)
+	if l.funded {
+		next.offers[planLimit{plan, l}] = next.someOffer(t.world, plan, l)
+	} else {
+		next.maximums[setIn(plan, l)] = someMaximum(t.world, l)
+	}
 	next.dearPrice, next.deny = whole(between(t.world, 3, 9)), next.deny != t.chance(0.2)
 	if t.chance(0.7) {
 		next.priceOverage(t.world)

@@ -96,5 +96,5 @@ func (t *trial) noteCredit(a *account, c credit) {
 	}
 	c.at, c.after = t.now, versions{latest(a.standings).number, latest(t.editions).number}
 	a.credits = append(a.credits, c)
-	a.revise(t.now)
+	a.revise(t.now).adjustments++
 }

@@ -75,6 +75,8 @@ func (t *trial) spendOut() {
 	a, p := pick(t.world, t.accounts...), pick(t.world, t.living()...)
 	route := "GET /one"
 	switch busy := t.busyLimit(); {
+	case t.funded != nil && t.offerNow(a, t.funded).stops():
+		route = fundedRoutes[t.funded][0]
 	case busy == seats:
 		route = takeSeat
 	case busy == perUser:
@@ -85,7 +87,7 @@ func (t *trial) spendOut() {
 		route = "GET /paid"
 	}
 	t.log("spending out %s", route)
-	for range 20 {
+	for range 50 {
 		first := len(t.visits)
 		for range 12 {
 			a.seated = nil // So that none is released.
@@ -94,7 +96,7 @@ func (t *trial) spendOut() {
 		t.await("the requests have ended", 2*parkTimeout, func() bool { return t.running == 0 })
 		for _, v := range t.visits[first:] {
 			switch {
-			case v.gotStatus == http.StatusTooManyRequests:
+			case v.gotStatus == http.StatusTooManyRequests, v.gotStatus == http.StatusPaymentRequired:
 				return
 			case v.tableWasFull():
 				t.run(idleTimeout + reportLag)

@@ -26,6 +26,8 @@ type limit struct {
 	afterwards    bool
 	perKey, perIP bool
 	local, global bool
+	// funded is true for a quota that has lots, ceilings, tiers and recorded usage. Its terms are offers.
+	funded bool
 	// by is the query parameter that gives a request's value.
 	by string
 }
@@ -52,9 +54,15 @@ var (
 	perUser  = &limit{name: "per_user", kind: edgev1.Kind_KIND_QUOTA, most: 12, by: "user"}
 	perModel = &limit{name: "per_model", kind: edgev1.Kind_KIND_WINDOW, most: 6, span: 2 * time.Second, by: "model"}
 
+	coins   = &limit{name: "coins", kind: edgev1.Kind_KIND_QUOTA, most: 10, funded: true}
+	minutes = &limit{name: "minutes", kind: edgev1.Kind_KIND_QUOTA, most: 12, funded: true, afterwards: true}
+
 	limits = []*limit{
 		units, credits, tokens, pings, seats, burst, paced, recent, streams, nearby, sockets, knocks, budget, everyone, perUser, perModel,
+		coins, minutes,
 	}
+	// historyLimits are the quotas that an account's history has.
+	historyLimits = []*limit{units, credits, tokens, pings, coins, minutes}
 	// billedLimits can have a soft cap, and always count per account.
 	billedLimits = []*limit{units, tokens}
 )
@@ -101,10 +109,15 @@ const abandoned = "GET /abandoned"
 // The routes of values and of the whole API that are named elsewhere. Strangers may call the last.
 const byUser, byBoth, optional = "GET /user", "GET /model", "GET /optional"
 
-var routes = []struct {
+// fundedRoutes are called only in a trial that has picked their quota.
+var fundedRoutes = map[*limit][]string{coins: {"GET /coin", "GET /coins"}, minutes: {"GET /talk"}}
+
+type pricedRoute struct {
 	name   string
 	prices prices
-}{
+}
+
+var routes = []pricedRoute{
 	{"GET /one", prices{units: amount.One}},
 	{"GET /part", prices{units: amount.One * 3 / 10}},
 	{dear, nil},
@@ -126,6 +139,9 @@ var routes = []struct {
 	{takeSeat, prices{seats: amount.One}},
 	{leaveSeat, nil},
 	{ping, prices{pings: amount.One}},
+	{"GET /coin", prices{coins: amount.One}},
+	{"GET /coins", prices{coins: 3 * amount.One, units: amount.One}},
+	{"GET /talk", prices{minutes: 2 * amount.One}},
 }
 
 // edition is one version of the policy file.
@@ -139,6 +155,7 @@ type edition struct {
 	dearPrice amount.Amount
 	// overagePrices are for one unit. They have no entry for a hard cap, or a quota that never resets.
 	overagePrices map[planLimit]amount.Amount
+	offers        map[planLimit]offer
 }
 
 type planLimit struct {
@@ -159,6 +176,7 @@ func (e *edition) since() time.Duration { return e.from }
 func (e *edition) next(now time.Duration) *edition {
 	next := *e
 	next.from, next.number, next.maximums = now, e.number+1, maps.Clone(e.maximums)
+	next.offers = maps.Clone(e.offers)
 	return &next
 }
 
@@ -205,7 +223,7 @@ statement_grace: 1s
 identity: {api_key: {bearer: true}, trusted_header: %s, default_plan: %s}
 upstream: {account_header: %s%d}
 responses:
-  headers: {show: each, limits: [units, credits, tokens, budget, per_user], fields: {"X-Start-{limit}": "{start|unix_ms}"}}
+  headers: {show: each, limits: [units, credits, tokens, budget, per_user, coins, minutes], fields: {"X-Start-{limit}": "{start|unix_ms}"}}
   error: {body: {violated: "{violated}", message: "{message}"}}
 limits:
 `, outage, subjectHeader, vast, editionHeader, e.number)
@@ -265,6 +283,9 @@ func (e *edition) limitYAML(l *limit) (text string) {
 }
 
 func (e *edition) termsYAML(plan string, l *limit) string {
+	if l.funded {
+		return e.offers[planLimit{plan, l}].yaml()
+	}
 	text := fmt.Sprintf("max: %v", e.maximums[planLimit{plan, l}])
 	if countsPerKey(plan, l) {
 		text += ", per: key"

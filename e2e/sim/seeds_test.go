@@ -33,6 +33,9 @@ var exercised = []string{
 	"admissions after a cost above its reservation", "estimated",
 	"refusals by budget", "refusals by per_user", "overrides of one value", "calls from strangers", "untallied counters known exactly",
 	"floods of invented values", "refusals of one value too many", "rotations", "expiries", "calls with an expired secret",
+	"lots", "balances with expired credits", "debts paid by a later lot", "statements with credits", "refusals for want of credit",
+	"refusals by a ceiling", "overrides of a ceiling", "units in a later tier", "units at a negotiated price",
+	"repeated events", "events dated in the past", "funded admissions in an outage",
 }
 
 func TestSeeds(t *testing.T) {

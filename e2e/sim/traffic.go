@@ -42,11 +42,15 @@ func (v *visit) value(l *limit) string {
 	return ""
 }
 
+// ordinaryRoutes is how many of the routes any trial's clients may call.
+var ordinaryRoutes = slices.IndexFunc(routes, func(r pricedRoute) bool { return r.name == leaveSeat })
+
 func (t *trial) scheduleTraffic() {
 	t.keyless = pick(t.world, 0, 0, 0.3)
 	// A few routes called hard reach their caps, where all of them called evenly would not.
-	for range between(t.world, 1, 3) {
-		t.routes = append(t.routes, routes[t.random.IntN(len(routes)-2)].name)
+	t.routes = slices.Clone(fundedRoutes[t.funded])
+	for count := between(t.world, 1, 3); len(t.routes) < count; {
+		t.routes = append(t.routes, routes[t.random.IntN(ordinaryRoutes)].name)
 	}
 	for range between(t.world, 6, 12) {
 		t.sometime(func() { t.rush(pick(t.world, t.accounts...), between(t.world, 1, 9)) })

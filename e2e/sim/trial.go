@@ -32,6 +32,8 @@ type trial struct {
 	visits   []*visit
 	// routes are those that this trial's clients call.
 	routes []string
+	// funded is the quota of which accounts buy lots. It is nil in most trials.
+	funded *limit
 	// keyless is the share of calls that come without a key.
 	keyless float64
 
@@ -63,6 +65,7 @@ func runTrial(seed uint64, trace io.Writer, plant func(*world)) (counts map[stri
 	t.populate()
 	t.scheduleTraffic()
 	t.scheduleChanges()
+	t.scheduleFunding()
 	t.scheduleFaults()
 	t.scheduleAbuse()
 	t.run(t.length)
@@ -78,16 +81,18 @@ func newTrial(seed uint64, trace io.Writer) *trial {
 	dice := &world{random: rand.New(rand.NewPCG(seed, 1))}
 	first := &edition{
 		deny: dice.chance(0.5), dearPrice: whole(between(dice, 3, 9)),
-		periods: map[*limit]time.Duration{}, maximums: map[planLimit]amount.Amount{},
+		periods: map[*limit]time.Duration{}, maximums: map[planLimit]amount.Amount{}, offers: map[planLimit]offer{},
 	}
-	for _, l := range []*limit{units, credits, tokens, perUser} {
+	for _, l := range []*limit{units, credits, tokens, perUser, coins, minutes} {
 		first.periods[l] = pick(dice, 0, 0, 4*time.Second, 9*time.Second, 30*time.Second)
 	}
 	// The whole API has no anchor, so its periods are the calendar's. A trial begins just before one ends.
 	first.periods[budget] = pick(dice, 0, time.Hour)
 	for _, plan := range plans {
 		for _, l := range limits {
-			if first.maximums[planLimit{plan, l}] = someMaximum(dice, l); plan == vast {
+			if l.funded {
+				first.offers[planLimit{plan, l}] = first.someOffer(dice, plan, l)
+			} else if first.maximums[planLimit{plan, l}] = someMaximum(dice, l); plan == vast {
 				first.maximums[planLimit{plan, l}] = vastMax
 			}
 		}
@@ -101,6 +106,7 @@ func newTrial(seed uint64, trace io.Writer) *trial {
 	}
 	first.priceOverage(dice)
 	t := &trial{editions: []*edition{first}, drainedAt: map[*proxy]time.Duration{}, length: between(dice, 3*time.Second, 8*time.Second)}
+	t.funded = pick(dice, nil, nil, nil, nil, coins, minutes)
 	if dice.chance(0.1) {
 		// Long enough for a silent proxy to lose its leases.
 		t.length = 45 * time.Second

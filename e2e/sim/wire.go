@@ -81,6 +81,9 @@ func (t *trial) noteSettled(m *message, response *edgev1.SyncResponse) {
 		}
 		t.settledUpTo[who] = batch.Sequence
 		t.abuser.noteSettled(batch)
+		if batch.Sequence > last {
+			t.noteFunded(batch)
+		}
 		for j, report := range batch.Reports {
 			answer, use := response.Receipts[i].Leases[j], line{batch.Account, batch.Key, limitOf(report.Limit)}
 			t.leases[leaseID{proxyLine{who.proxy, use}, report.PeriodStartUs}] = lease{
