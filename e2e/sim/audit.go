@@ -60,7 +60,7 @@ func (t *trial) audit() {
 		t.auditCounters(a, served)
 		t.auditHolds(a, served)
 		t.auditPrices(a, served)
-		t.auditWallet(a)
+		t.auditWallet(a, served)
 	}
 	t.auditUntallied(served)
 	t.auditAbuser()

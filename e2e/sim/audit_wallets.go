@@ -47,7 +47,7 @@ func (t *trial) auditBalance(a *account) {
 	}
 }
 
-func (t *trial) auditWallet(a *account) {
+func (t *trial) auditWallet(a *account, served []*visit) {
 	if t.funded == nil {
 		return
 	}
@@ -65,6 +65,22 @@ func (t *trial) auditWallet(a *account) {
 	}
 	if want := t.walletOf(a).bill(); !maps.Equal(got, want) {
 		t.fail("priced once: the statements of %s have %v, and a unit at a time gives %v", a.id, got, want)
+	}
+	for _, startUS := range slices.Sorted(maps.Keys(t.walletOf(a).periods)) {
+		t.auditPlans(a, startUS, got, served)
+	}
+}
+
+// auditPlans ties a period's usage to the visits, since the wallet takes the proxies' word for its terms.
+func (t *trial) auditPlans(a *account, startUS int64, billed bill, served []*visit) {
+	l := t.funded
+	admitted := expect(t.usageIn(a, l, startUS, served), nil).used
+	for _, plan := range plans {
+		item := billItem{l.name, startUS, lineTerms{plan: plan}}
+		used := billed[item].used - a.recorded(l, func(r *recording) bool { return r.startUS == startUS && r.plan == plan })
+		if want := admitted[item.terms]; !want.hold(used) {
+			t.fail("priced once: %s is billed for %v of %v, and that plan admitted from %v to %v", a.id, used, item, want.least, want.most)
+		}
 	}
 }
 

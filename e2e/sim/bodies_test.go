@@ -3,7 +3,6 @@ package sim
 import (
 	"fmt"
 	"net/http"
-	"runtime/debug"
 	"strconv"
 	"strings"
 	"testing"
@@ -77,7 +76,6 @@ func TestBodies(t *testing.T) {
 	if *onlySeed != 0 {
 		first, count = *onlySeed, 1
 	}
-	defer debug.SetGCPercent(debug.SetGCPercent(1000)) // As in TestSeeds.
 	seen := map[string]int{}
 	for seed := first; seed < first+count; seed++ {
 		t.Run(strconv.FormatUint(seed, 10), func(t *testing.T) {

@@ -48,7 +48,12 @@ func (t *trial) raceWith(a *account) {
 	t.after(atOnce+2*mostLatency, func() { t.rush(a, 3) })
 }
 
-func (t *trial) somePlan() string { return pick(t.world, solo, solo, team, team, metered, bulk) }
+func (t *trial) somePlan() string {
+	if t.billed {
+		return pick(t.world, metered, bulk)
+	}
+	return pick(t.world, solo, solo, team, team, metered, bulk)
+}
 
 // busyLimit picks a limit that this trial's traffic is charged to, and whose maximum can change.
 func (t *trial) busyLimit() *limit {

@@ -20,10 +20,15 @@ import (
 type delivery = func(*edgev1.SyncRequest) *edgev1.SyncResponse
 
 // catches requires that a planted bug makes some seed fail, and for the right reason.
-func catches(t *testing.T, complaint string, plant func(*world)) {
+//
+// The search begins at a seed that is known to fail, and goes round. A change to the
+// trials can make it longer, and `-v` then shows the seed to begin at.
+func catches(t *testing.T, known uint64, complaint string, plant func(*world)) {
 	t.Helper()
 	t.Parallel()
-	for seed := uint64(1); seed <= 200; seed++ {
+	const searched = 300
+	for i := range uint64(searched) {
+		seed := (known-1+i)%searched + 1
 		if _, err := runTrial(seed, nil, plant); err != nil && strings.Contains(err.Error(), complaint) {
 			t.Logf("seed %d: %v", seed, err)
 			if _, err := runTrial(seed, nil, nil); err != nil {
@@ -36,7 +41,7 @@ func catches(t *testing.T, complaint string, plant func(*world)) {
 }
 
 func TestCatchesAPlantedDoubleCount(t *testing.T) {
-	catches(t, "billed once", func(w *world) {
+	catches(t, 1, "billed once", func(w *world) {
 		planted := false
 		// One batch arrives a second time under a new number, as if the ledger had forgotten the first.
 		w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
@@ -80,15 +85,18 @@ func sameReport(*edgev1.Report)               {}
 func sameLease(*edgev1.Report, *edgev1.Lease) {}
 
 func TestCatchesAPlantedOverGrant(t *testing.T) {
-	for kind, complaint := range map[edgev1.Kind]string{
-		edgev1.Kind_KIND_QUOTA:     "past its cap",
-		edgev1.Kind_KIND_GAUGE:     "took seats",
-		edgev1.Kind_KIND_BUCKET:    "exact: burst",
-		edgev1.Kind_KIND_WINDOW:    "exact: recent",
-		edgev1.Kind_KIND_IN_FLIGHT: "exact: streams",
+	for kind, expected := range map[edgev1.Kind]struct {
+		seed      uint64
+		complaint string
+	}{
+		edgev1.Kind_KIND_QUOTA:     {1, "past its cap"},
+		edgev1.Kind_KIND_GAUGE:     {1, "took seats"},
+		edgev1.Kind_KIND_BUCKET:    {1, "exact: burst"},
+		edgev1.Kind_KIND_WINDOW:    {1, "exact: recent"},
+		edgev1.Kind_KIND_IN_FLIGHT: {1, "exact: streams"},
 	} {
 		t.Run(kind.String(), func(t *testing.T) {
-			catches(t, complaint, rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
+			catches(t, expected.seed, expected.complaint, rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
 				if report.Kind == kind && report.Least > 0 {
 					lease.Held += int64(amount.One)
 				}
@@ -98,7 +106,7 @@ func TestCatchesAPlantedOverGrant(t *testing.T) {
 }
 
 func TestCatchesPlantedForgivenDebt(t *testing.T) {
-	catches(t, "exact: paced", rewriting(func(report *edgev1.Report) {
+	catches(t, 1, "exact: paced", rewriting(func(report *edgev1.Report) {
 		if report.Limit == terms.ID(paced.name) {
 			report.Spent = min(report.Spent, int64(amount.One))
 		}
@@ -106,7 +114,7 @@ func TestCatchesPlantedForgivenDebt(t *testing.T) {
 }
 
 func TestCatchesAPlantedEarlyRefusal(t *testing.T) {
-	catches(t, "was refused at", rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
+	catches(t, 1, "was refused at", rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
 		if report.Kind == edgev1.Kind_KIND_QUOTA && report.Least > 0 {
 			lease.Used += int64(amount.One)
 		}
@@ -114,7 +122,7 @@ func TestCatchesAPlantedEarlyRefusal(t *testing.T) {
 }
 
 func TestCatchesPlantedLostUsage(t *testing.T) {
-	catches(t, "billed once", rewriting(func(report *edgev1.Report) {
+	catches(t, 1, "billed once", rewriting(func(report *edgev1.Report) {
 		if amount.Amount(report.Keep) > whole(1000) {
 			report.Tallies = nil
 		}
@@ -123,9 +131,9 @@ func TestCatchesPlantedLostUsage(t *testing.T) {
 
 // The proxy reports all that it should, so only the ledger's own figure can tell.
 func TestCatchesAPlantedMiscountOfUntalliedUse(t *testing.T) {
-	for _, l := range []*limit{perUser, budget} {
+	for l, seed := range map[*limit]uint64{perUser: 1, budget: 1} {
 		t.Run(l.name, func(t *testing.T) {
-			catches(t, "the ledger's "+l.name, func(w *world) {
+			catches(t, seed, "the ledger's "+l.name, func(w *world) {
 				w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
 					altered := &edgev1.SyncRequest{}
 					body, err := request.MarshalVT()
@@ -145,7 +153,7 @@ func TestCatchesAPlantedMiscountOfUntalliedUse(t *testing.T) {
 }
 
 func TestCatchesAPlantedChargeForARefusal(t *testing.T) {
-	catches(t, "all or nothing", rewriting(func(report *edgev1.Report) {
+	catches(t, 1, "all or nothing", rewriting(func(report *edgev1.Report) {
 		if limitOf(report.Limit) == burst && report.Least > 0 {
 			report.Spent++
 		}
@@ -153,11 +161,11 @@ func TestCatchesAPlantedChargeForARefusal(t *testing.T) {
 }
 
 func TestCatchesAPlantedHop(t *testing.T) {
-	catches(t, "no hop", rewriting(func(report *edgev1.Report) { report.Want = 0 }, sameLease))
+	catches(t, 1, "no hop", rewriting(func(report *edgev1.Report) { report.Want = 0 }, sameLease))
 }
 
 func TestCatchesPlantedLateNews(t *testing.T) {
-	catches(t, "at once", func(w *world) {
+	catches(t, 1, "at once", func(w *world) {
 		w.network.censor = func(news *edgev1.WatchResponse) {
 			for _, change := range news.Changes {
 				change.Account, change.RevokedKey = nil, 0
@@ -167,7 +175,7 @@ func TestCatchesPlantedLateNews(t *testing.T) {
 }
 
 func TestCatchesPlantedBackdatingOfLateReports(t *testing.T) {
-	catches(t, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+	catches(t, 1, "and those terms admitted", rewriting(func(report *edgev1.Report) {
 		for _, tally := range report.Tallies {
 			// The ledger takes versions beyond its own for its latest.
 			tally.AccountVersion, tally.PolicyVersion = math.MaxInt64, math.MaxInt64
@@ -176,7 +184,7 @@ func TestCatchesPlantedBackdatingOfLateReports(t *testing.T) {
 }
 
 func TestCatchesPlantedPricingOnOldTerms(t *testing.T) {
-	catches(t, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+	catches(t, 1, "and those terms admitted", rewriting(func(report *edgev1.Report) {
 		for _, tally := range report.Tallies {
 			tally.PolicyVersion = 1
 		}
@@ -198,13 +206,13 @@ func (m meddler) UpdateAccount(ctx context.Context, request *adminv1.UpdateAccou
 
 func TestCatchesAPlantedReprice(t *testing.T) {
 	t.Run("with the change", func(t *testing.T) {
-		catches(t, "priced once: a change of terms", func(w *world) {
+		catches(t, 1, "priced once: a change of terms", func(w *world) {
 			w.control.admin = meddler{w.control.admin, func(request *adminv1.UpdateAccountRequest) { request.Reprice = true }}
 		})
 	})
 	// The bills are not being compared at that moment, so only the final audit can tell.
 	t.Run("just after it", func(t *testing.T) {
-		catches(t, "and those terms admitted", func(w *world) {
+		catches(t, 1, "and those terms admitted", func(w *world) {
 			w.control.admin = meddler{w.control.admin, func(request *adminv1.UpdateAccountRequest) {
 				w.after(time.Microsecond, func() {
 					_, err := w.control.admin.UpdateAccount(context.Background(), &adminv1.UpdateAccountRequest{Id: request.Id, Reprice: true})
@@ -217,7 +225,7 @@ func TestCatchesAPlantedReprice(t *testing.T) {
 
 // The usage is on the right terms, but one more unit of it is included.
 func TestCatchesAPlantedGrant(t *testing.T) {
-	catches(t, "has an overage of", func(w *world) {
+	catches(t, 1, "has an overage of", func(w *world) {
 		w.after(time.Second, func() {
 			if w.control.up() {
 				_, err := w.control.admin.Grant(context.Background(), &adminv1.GrantRequest{
@@ -232,7 +240,7 @@ func TestCatchesAPlantedGrant(t *testing.T) {
 // The first release put all of an entry's hold changes in one batch. It took the refusal of
 // that for a failure, and sent the batch again in every call, so that all of them failed.
 func TestCatchesAPlantedJam(t *testing.T) {
-	catches(t, "isolated", func(w *world) {
+	catches(t, 1, "isolated", func(w *world) {
 		jammed := map[*thread]bool{}
 		w.network.fails = func(m *message) bool {
 			jammed[m.from] = jammed[m.from] || m.sync.SizeVT() > holdIDBytes*holdsInRequest/4
@@ -242,7 +250,7 @@ func TestCatchesAPlantedJam(t *testing.T) {
 }
 
 func TestCatchesPlantedLostReleases(t *testing.T) {
-	catches(t, "releases arrived", func(w *world) {
+	catches(t, 1, "releases arrived", func(w *world) {
 		w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
 			for _, batch := range request.Batches {
 				for _, report := range batch.Reports {

@@ -21,6 +21,7 @@ type recording struct {
 	// It was used at usedAt, in the period from startUS, and first sent at sentAt.
 	usedAt, sentAt time.Duration
 	startUS        int64
+	plan           string
 }
 
 // record sends a new event, and sends it again in the same call or a later one.
@@ -45,7 +46,9 @@ func (t *trial) record(a *account) {
 		t.sendEvents(nil, r.event)
 	}
 	a.recordings = append(a.recordings, r)
-	w.add(r.startUS, w.versionsBefore(usedUS+1), r.amount)
+	under := w.versionsBefore(usedUS + 1)
+	r.plan = a.standingOf(under.standing).plan
+	w.add(r.startUS, under, r.amount)
 	w.settle()
 	t.after(between(t.world, 0, 2*time.Second), func() {
 		if t.control.up() {

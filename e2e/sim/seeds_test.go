@@ -38,6 +38,13 @@ var exercised = []string{
 	"repeated events", "events dated in the past", "funded admissions in an outage",
 }
 
+func TestMain(m *testing.M) {
+	// A trial's heap is small and short-lived, so the collector would run all the time.
+	debug.SetGCPercent(1000)
+	debug.SetMemoryLimit(1 << 30)
+	m.Run()
+}
+
 func TestSeeds(t *testing.T) {
 	if *onlySeed != 0 {
 		if _, err := runTrial(*onlySeed, t.Output(), nil); err != nil {
@@ -45,8 +52,6 @@ func TestSeeds(t *testing.T) {
 		}
 		return
 	}
-	// A trial's heap is small and short-lived, so the collector would run all the time.
-	defer debug.SetGCPercent(debug.SetGCPercent(1000))
 	var (
 		started atomic.Uint64
 		running sync.WaitGroup

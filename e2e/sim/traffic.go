@@ -49,6 +49,9 @@ func (t *trial) scheduleTraffic() {
 	t.keyless = pick(t.world, 0, 0, 0.3)
 	// A few routes called hard reach their caps, where all of them called evenly would not.
 	t.routes = slices.Clone(fundedRoutes[t.funded])
+	if t.billed {
+		t.routes = []string{dear}
+	}
 	for count := between(t.world, 1, 3); len(t.routes) < count; {
 		t.routes = append(t.routes, routes[t.random.IntN(ordinaryRoutes)].name)
 	}

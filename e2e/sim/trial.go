@@ -34,6 +34,8 @@ type trial struct {
 	routes []string
 	// funded is the quota of which accounts buy lots. It is nil in most trials.
 	funded *limit
+	// billed is true if the accounts keep to soft caps, so that they owe something when their terms change.
+	billed bool
 	// keyless is the share of calls that come without a key.
 	keyless float64
 
@@ -107,6 +109,7 @@ func newTrial(seed uint64, trace io.Writer) *trial {
 	first.priceOverage(dice)
 	t := &trial{editions: []*edition{first}, drainedAt: map[*proxy]time.Duration{}, length: between(dice, 3*time.Second, 8*time.Second)}
 	t.funded = pick(dice, nil, nil, nil, nil, coins, minutes)
+	t.billed = t.funded == nil && first.periods[units] > 0 && dice.chance(0.25)
 	if dice.chance(0.1) {
 		// Long enough for a silent proxy to lose its leases.
 		t.length = 45 * time.Second
