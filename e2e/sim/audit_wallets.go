@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
 
@@ -44,6 +46,17 @@ func (t *trial) auditBalance(a *account) {
 	}
 	if want.expired > 0 {
 		t.counts["balances with expired credits"]++
+	}
+}
+
+// auditLease requires that a lease ends no later than any lot that could back it.
+func (t *trial) auditLease(use line, given *edgev1.Lease) {
+	w := t.walletOf(t.accountNamed(use.account))
+	endsAt := t.now.Truncate(time.Microsecond) + time.Duration(given.TtlUs)*time.Microsecond
+	for _, l := range w.lots {
+		if given.Held > 0 && t.now < l.expiresAt && l.expiresAt < endsAt && latest(w.history).spent[l] < l.amount {
+			t.fail("exact: at %v %s is lent %s until %v, which outlives a lot that expires at %v", t.now, use.account, use.limit.name, endsAt, l.expiresAt)
+		}
 	}
 }
 

@@ -65,7 +65,11 @@ func (t *trial) badWeather() {
 func (t *trial) partition() { t.part(t.lasting(6 * time.Second)) }
 
 func (t *trial) part(length time.Duration) {
-	p, length := pick(t.world, t.living()...), min(length, t.length-t.now)
+	t.cutOff(pick(t.world, t.living()...), length)
+}
+
+func (t *trial) cutOff(p *proxy, length time.Duration) {
+	length = min(length, t.length-t.now)
 	p.cut = pick(t.world, refusing, silent, deaf)
 	t.log("%s is cut off (%d) for %v", p.name, p.cut, length)
 	t.counts["partitions"]++

@@ -19,37 +19,18 @@ type lot struct {
 	from, until int
 }
 
-// scheduleFunding has lots bought, usage recorded and terms negotiated, if the trial has a funded quota.
-func (t *trial) scheduleFunding() {
-	if t.funded == nil {
-		return
-	}
-	for _, a := range t.accounts {
-		for range between(t.world, 0, 2) {
-			t.buyLot(a)
-		}
-	}
-	actions := []func(*account){t.buyLot, t.buyLot, t.buyLot, t.record, t.record, t.record}
-	for _, change := range []func(*account){t.overrideCeiling, t.negotiate, t.renew, t.changePlan} {
-		actions = append(actions, func(a *account) { t.requireSameBills(func() { change(a) }) })
-	}
-	for range between(t.world, 2, 7) {
-		a := pick(t.world, t.accounts...)
-		t.amidTraffic(a, func() {
-			pick(t.world, actions...)(a)
-			t.auditBalance(a)
-		})
-	}
+func (t *trial) buyLot(a *account) {
+	size, soon := between(t.world, 1, pick(t.world, 5, 15, 40)), between(t.world, 50*time.Millisecond, 4*time.Second)
+	t.buy(a, whole(size), pick(t.world, soon, soon, time.Hour, forever))
 }
 
-func (t *trial) buyLot(a *account) {
+func (t *trial) buy(a *account, size amount.Amount, life time.Duration) {
 	w := t.walletOf(a)
-	bought := &lot{amount: whole(between(t.world, 1, pick(t.world, 10, 30, 80))), boughtAt: t.now, expiresAt: forever}
+	bought := &lot{amount: size, boughtAt: t.now, expiresAt: forever}
 	request := &adminv1.GrantRequest{
 		Account: a.id, Limit: t.funded.name, Amount: bought.amount.String(), Reason: "order", IdempotencyKey: fmt.Sprintf("lot%d", len(w.lots)),
 	}
-	soon := between(t.world, 50*time.Millisecond, 4*time.Second)
-	if life := pick(t.world, soon, soon, time.Hour, forever); life == forever {
+	if life == forever {
 		request.NeverExpires = true
 	} else {
 		bought.expiresAt = (t.now + life).Truncate(time.Microsecond)

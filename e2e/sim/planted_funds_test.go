@@ -35,9 +35,24 @@ func TestCatchesAPlantedOverdraft(t *testing.T) {
 }
 
 func TestCatchesAPlantedLeaseThatOutlivesItsLot(t *testing.T) {
-	catches(t, 1, "and its valid lots", rewritingFunded(func(_ *edgev1.Report, lease *edgev1.Lease) {
-		lease.TtlUs = (5 * time.Minute).Microseconds()
-	}))
+	lengthen := func(_ *edgev1.Report, lease *edgev1.Lease) { lease.TtlUs = (5 * time.Minute).Microseconds() }
+	t.Run("as it is lent", func(t *testing.T) { catches(t, 1, "outlives a lot", rewritingFunded(lengthen)) })
+	// The wire has been audited by then, so only the admissions can tell.
+	t.Run("as it is spent", func(t *testing.T) {
+		catches(t, 1, "and its valid lots", func(w *world) {
+			settled := w.network.settled
+			w.network.settled = func(m *message, response *edgev1.SyncResponse) {
+				settled(m, response)
+				for i, batch := range m.sync.Batches {
+					for j, report := range batch.Reports {
+						if limitOf(report.Limit).funded {
+							lengthen(report, response.Receipts[i].Leases[j])
+						}
+					}
+				}
+			}
+		})
+	})
 }
 
 func TestCatchesAPlantedPassingOfACeiling(t *testing.T) {

@@ -35,7 +35,7 @@ var exercised = []string{
 	"floods of invented values", "refusals of one value too many", "rotations", "expiries", "calls with an expired secret",
 	"lots", "balances with expired credits", "debts paid by a later lot", "statements with credits", "refusals for want of credit",
 	"refusals by a ceiling", "overrides of a ceiling", "units in a later tier", "units at a negotiated price",
-	"repeated events", "events dated in the past", "funded admissions in an outage",
+	"repeated events", "events dated in the past", "funded admissions in an outage", "contests for a lot",
 }
 
 func TestMain(m *testing.M) {

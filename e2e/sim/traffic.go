@@ -49,7 +49,7 @@ func (t *trial) scheduleTraffic() {
 	t.keyless = pick(t.world, 0, 0, 0.3)
 	// A few routes called hard reach their caps, where all of them called evenly would not.
 	t.routes = slices.Clone(fundedRoutes[t.funded])
-	if t.billed {
+	if t.billed && t.funded == nil {
 		t.routes = []string{dear}
 	}
 	for count := between(t.world, 1, 3); len(t.routes) < count; {

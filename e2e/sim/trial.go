@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -109,7 +110,7 @@ func newTrial(seed uint64, trace io.Writer) *trial {
 	first.priceOverage(dice)
 	t := &trial{editions: []*edition{first}, drainedAt: map[*proxy]time.Duration{}, length: between(dice, 3*time.Second, 8*time.Second)}
 	t.funded = pick(dice, nil, nil, nil, nil, coins, minutes)
-	t.billed = t.funded == nil && first.periods[units] > 0 && dice.chance(0.25)
+	t.billed = first.periods[cmp.Or(t.funded, units)] > 0 && dice.chance(0.25)
 	if dice.chance(0.1) {
 		// Long enough for a silent proxy to lose its leases.
 		t.length = 45 * time.Second

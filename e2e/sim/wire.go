@@ -92,6 +92,9 @@ func (t *trial) noteSettled(m *message, response *edgev1.SyncResponse) {
 			if report.Kind == edgev1.Kind_KIND_QUOTA && batch.Account != abuserID {
 				t.readings = append(t.readings, reading{use, report.PeriodStartUs, t.now, amount.Amount(answer.Used + answer.Granted)})
 			}
+			if use.limit.funded {
+				t.auditLease(use, answer)
+			}
 			if batch.Sequence > last {
 				t.spent[use] += amount.Amount(report.Spent)
 			}
