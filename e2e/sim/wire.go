@@ -81,6 +81,9 @@ func (t *trial) noteSettled(m *message, response *edgev1.SyncResponse) {
 		}
 		t.settledUpTo[who] = batch.Sequence
 		t.abuser.noteSettled(batch)
+		if batch.Sequence > last {
+			t.noteFunded(batch)
+		}
 		for j, report := range batch.Reports {
 			answer, use := response.Receipts[i].Leases[j], line{batch.Account, batch.Key, limitOf(report.Limit)}
 			t.leases[leaseID{proxyLine{who.proxy, use}, report.PeriodStartUs}] = lease{
@@ -88,6 +91,9 @@ func (t *trial) noteSettled(m *message, response *edgev1.SyncResponse) {
 			}
 			if report.Kind == edgev1.Kind_KIND_QUOTA && batch.Account != abuserID {
 				t.readings = append(t.readings, reading{use, report.PeriodStartUs, t.now, amount.Amount(answer.Used + answer.Granted)})
+			}
+			if use.limit.funded {
+				t.auditLease(use, answer)
 			}
 			if batch.Sequence > last {
 				t.spent[use] += amount.Amount(report.Spent)
