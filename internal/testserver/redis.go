@@ -135,7 +135,10 @@ func (s *RedisServer) Start() {
 			return err
 		}
 		conn.Close()
-		return s.client.Ping(ctx).Err()
+		if err := s.client.Ping(ctx).Err(); !redis.IsAuthError(err) {
+			return err
+		}
+		return nil // It is up, and its Config has set a password.
 	})
 }
 

@@ -12,8 +12,8 @@ const (
 	primaryName = "allot"
 	// Sentinel is patient unless the primary is frozen, so that a busy machine causes no failover.
 	patientMS, hastyMS = 60_000, 500
-	// Sentinel tries a failover again after twice this time.
-	failoverTimeoutMS = 3000
+	// Sentinel gives up a failover after this many times its patience, and tries again after twice that.
+	failoverFactor = 10
 )
 
 // SentinelGroup is a primary, its replica and the Sentinel that watches them.
@@ -35,14 +35,21 @@ func (o RedisOptions) Sentinel(tb testing.TB) *SentinelGroup {
 	g.Replica = o.startData(tb, 1, fmt.Sprintf("replicaof %s %d\n", g.Primary.host, g.Primary.port))
 	// Sentinel learns of replicas from the primary: at once, and then only every ten seconds.
 	g.Replica.await("master_link_status:up", "INFO", "replication")
-	g.Sentinel = o.start(tb, 2, fmt.Sprintf(`sentinel monitor %[1]s %[2]s %[3]d 1
-sentinel down-after-milliseconds %[1]s %[4]d
-sentinel failover-timeout %[1]s %[5]d
-`, primaryName, g.Primary.host, g.Primary.port, patientMS, failoverTimeoutMS), "--sentinel")
-	// By default, a Sentinel that was kept off the CPU for 2 s does nothing for the next 30.
-	g.Sentinel.await("OK", "SENTINEL", "DEBUG", "TILT-TRIGGER", patientMS)
-	g.Sentinel.await("master-link-status:ok", "SENTINEL", "REPLICAS", primaryName)
+	g.Sentinel = g.AddSentinel()
 	return g
+}
+
+// AddSentinel starts one more Sentinel, which URL leaves out.
+func (g *SentinelGroup) AddSentinel() *RedisServer {
+	tb := g.Primary.tb
+	tb.Helper()
+	sentinel := RedisOptions{TLS: g.Primary.tls}.start(tb, 2, fmt.Sprintf(`sentinel monitor %[1]s %[2]s %[3]d 1
+sentinel down-after-milliseconds %[1]s %[4]d
+`, primaryName, g.Primary.host, g.Primary.port, patientMS), "--sentinel")
+	// By default, a Sentinel that was kept off the CPU for 2 s does nothing for the next 30.
+	sentinel.await("OK", "SENTINEL", "DEBUG", "TILT-TRIGGER", patientMS)
+	sentinel.await("master-link-status:ok", "SENTINEL", "REPLICAS", primaryName)
+	return sentinel
 }
 
 // URL is the value for --redis.
@@ -115,5 +122,5 @@ func (g *SentinelGroup) awaitPromotion() {
 
 func (g *SentinelGroup) setPatience(ms int) {
 	g.Sentinel.tb.Helper()
-	g.Sentinel.await("OK", "SENTINEL", "SET", primaryName, "down-after-milliseconds", ms)
+	g.Sentinel.await("OK", "SENTINEL", "SET", primaryName, "down-after-milliseconds", ms, "failover-timeout", failoverFactor*ms)
 }
