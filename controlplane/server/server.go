@@ -109,6 +109,9 @@ func Open(ctx context.Context, options Options) (_ *Server, err error) {
 		return nil, err
 	}
 	defer closeOnFailure(&err, config.Rates)
+	for _, warning := range config.Rates.Warnings() {
+		s.logger.Warn(warning)
+	}
 	if config.DB, err = store.Open(ctx, options.Database); err != nil {
 		return nil, err
 	}

@@ -79,4 +79,8 @@ func (s *memoryStore) sweep(nowUS int64) {
 
 func (*memoryStore) Ping(context.Context) error { return nil }
 
+func (*memoryStore) Identity(context.Context) (string, error) { return "", nil }
+
+func (*memoryStore) Warnings() []string { return nil }
+
 func (*memoryStore) Close() error { return nil }

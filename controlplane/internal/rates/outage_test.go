@@ -217,19 +217,25 @@ func TestPasswords(t *testing.T) {
 
 func TestBadURLsAreExplainedWithoutThePassword(t *testing.T) {
 	for url, cause := range map[string]string{
-		"":                                    "must start with",
-		"http://:s3cret@127.0.0.1":            "must start with",
-		"redis+ring://127.0.0.1":              "must start with",
-		"redis://:s3cret/x@127.0.0.1":         "percent-encode",
-		"redis://a:1/s3cret@127.0.0.1":        "percent-encode",
-		"redis://a:1#s3cret@127.0.0.1":        "percent-encode",
-		"redis://127.0.0.1?password=a&s3cret": "percent-encode",
-		"redis://127.0.0.1?pool=1":            "unexpected option: pool",
-		"redis+cluster://a,b":                 "?addr=",
-		"redis+sentinel://:s3cret@127.0.0.1":  "master_name",
+		"":                                                             "must start with",
+		"http://:s3cret@127.0.0.1":                                     "must start with",
+		"redis+ring://127.0.0.1":                                       "must start with",
+		"redis://:s3cret/x@127.0.0.1":                                  "percent-encode",
+		"redis://a:1/s3cret@127.0.0.1":                                 "percent-encode",
+		"redis://a:1#s3cret@127.0.0.1":                                 "percent-encode",
+		"redis://127.0.0.1?password=a&s3cret":                          "percent-encode",
+		"redis://127.0.0.1?pool=1":                                     "unexpected option: pool",
+		"redis://127.0.0.1?password=s3cret%":                           "percent-encode",
+		"redis://:s3cret@127.0.0.1?ca_file=a":                          "must start with rediss",
+		"rediss://:s3cret@127.0.0.1?ca_file=absent":                    "no such file",
+		"rediss://127.0.0.1?ca_file=rates.go":                          "no certificate",
+		"rediss://127.0.0.1?cert_file=a":                               "both cert_file and key_file",
+		"rediss://127.0.0.1?cert_file=a&key_file=b":                    "no such file",
+		"redis+cluster://a,b":                                          "?addr=",
+		"redis+sentinel://:s3cret@127.0.0.1":                           "master_name",
 		"redis+sentinel://127.0.0.1?master_name=m&route_randomly=true": "replicas",
 	} {
-		_, err := newClient(url)
+		_, _, err := newClient(url)
 		if err == nil || !strings.Contains(err.Error(), cause) || strings.Contains(err.Error(), "s3cret") {
 			t.Errorf("%q: got %v, want %q", url, err, cause)
 		}

@@ -86,6 +86,11 @@ type Store interface {
 	// Peek gives Used and ResetIn only, and changes nothing.
 	Peek(ctx context.Context, r Request) (Result, error)
 	Ping(ctx context.Context) error
+	// Identity is the same for stores that share their counters, and empty in memory.
+	// It lasts as long as Redis's data does.
+	Identity(ctx context.Context) (string, error)
+	// Warnings lists what was found amiss when the store was opened.
+	Warnings() []string
 	Close() error
 }
 

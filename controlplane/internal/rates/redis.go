@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -19,13 +20,18 @@ const (
 	// maxLendAttempts bounds the race with other replicas for the last of a counter.
 	maxLendAttempts = 8
 
-	// maxRedisSpan does the same for times: it bounds a span, and a bucket's time to fill.
+	// maxRedisSpan keeps times exact in Lua. It bounds a span, and a bucket's time to fill.
 	maxRedisSpan = 10 * 366 * 24 * time.Hour
 )
 
 type redisStore struct {
-	client  redis.UniversalClient
-	timeout time.Duration
+	client   redis.UniversalClient
+	endpoint endpoint
+	timeout  time.Duration
+	// confined is true while the user is known to be refused levelKey.
+	confined atomic.Bool
+	// warnings is written only by the start.
+	warnings []string
 	// layout guards finding a cluster's shards, and health guards Ping.
 	layout, health breaker
 	// shards has a *breaker for each primary's address, so that one's failure spares the others.
@@ -38,26 +44,38 @@ type redisStore struct {
 //	redis+sentinel://HOST:PORT[/DB]?master_name=NAME[&addr=HOST:PORT]...[&username=USER][&password=PASSWORD]
 //	redis+cluster://[[USER]:PASSWORD@]HOST:PORT[?addr=HOST:PORT[&addr=HOST:PORT]...]
 //
-// Write rediss for TLS. With Sentinel, the hosts and any credentials before them
-// are the sentinels', and those in the query are the primary's. Other parameters,
-// such as pool_size, are go-redis's. Redis must not evict keys.
+// Write rediss for TLS, which takes the parameters ca_file, cert_file and key_file.
+// With Sentinel, the hosts and any credentials before them are the sentinels', and
+// those in the query are the primary's. Other parameters, such as pool_size, are go-redis's.
 //
-// A malformed URL or a refused password is an error. A server that is down is not.
+// It runs every script on throw-away keys. If they cannot work, the error gives the
+// cause and the remedy. A server that is down, or that may evict keys, is only one of the Warnings.
 //
 // A maximum or capacity may be up to four billion units, and a span, or a
 // bucket's time to fill, up to ten years. Past that, a request is ErrInvalid.
 func OpenRedis(ctx context.Context, url string) (Store, error) {
-	redis.SetLogger(debugLog{})
-	client, err := newClient(url)
+	s, err := newRedisStore(url, checkTimeout)
 	if err != nil {
 		return nil, err
 	}
-	s := &redisStore{client: client, timeout: redisTimeout}
-	if err := s.Ping(ctx); redis.IsAuthError(err) {
-		client.Close()
+	if err := s.start(ctx); err != nil {
+		s.Close()
 		return nil, err
 	}
+	s.timeout = redisTimeout
 	return s, nil
+}
+
+// Once, because go-redis reads its logger without a lock.
+var quietenClient = sync.OnceFunc(func() { redis.SetLogger(debugLog{}) })
+
+func newRedisStore(url string, timeout time.Duration) (*redisStore, error) {
+	quietenClient()
+	client, first, err := newClient(url)
+	if err != nil {
+		return nil, err
+	}
+	return &redisStore{client: client, endpoint: first, timeout: timeout}, nil
 }
 
 // Exchange takes one round trip to settle, and a second if there is more to lend.
@@ -94,16 +112,16 @@ func (s *redisStore) settle(ctx context.Context, r *Request) (standing, error) {
 
 func (s *redisStore) lend(ctx context.Context, r *Request, extra amount.Amount) (standing, error) {
 	if r.Kind == edgev1.Kind_KIND_BUCKET {
-		return takeTokens(ctx, s.client, r, extra)
+		return s.takeTokens(ctx, r, extra)
 	}
 	return s.run(ctx, scripts[r.Kind].lend, r, int64(extra))
 }
 
 func (s *redisStore) run(ctx context.Context, script *redis.Script, r *Request, own ...int64) (standing, error) {
-	return readStanding(script.Run(ctx, s.client, scriptKeys(r), scriptArgs(r, own...)...))
+	return s.runScript(ctx, script, r, scriptArgs(r, own...))
 }
 
-// call checks a request, and runs its steps under its shard's breaker and time-out.
+// call checks a request, and runs its steps.
 func (s *redisStore) call(ctx context.Context, r *Request, steps func(context.Context) (standing, error)) (Result, error) {
 	if err := r.validate(); err != nil {
 		return Result{}, err
@@ -112,10 +130,22 @@ func (s *redisStore) call(ctx context.Context, r *Request, steps func(context.Co
 		return Result{}, err
 	}
 	var state standing
-	shard, err := s.shardOf(ctx, r)
+	err := s.guard(ctx, counterKey(r), func(ctx context.Context) (err error) {
+		state, err = steps(ctx)
+		return err
+	})
+	if err != nil {
+		return Result{}, err
+	}
+	return state.Result, nil
+}
+
+// guard runs a call under the time-out, and the breaker of its key's shard.
+func (s *redisStore) guard(ctx context.Context, key string, call func(context.Context) error) error {
+	shard, err := s.shardOf(ctx, key)
 	if err == nil {
-		err = shard.run(ctx, s.timeout, func(ctx context.Context) (err error) {
-			state, err = steps(ctx)
+		err = shard.run(ctx, s.timeout, func(ctx context.Context) error {
+			err := call(ctx)
 			if cluster, ok := s.client.(*redis.ClusterClient); ok && err != nil {
 				cluster.ReloadState(ctx) // In the background. A time-out alone would not start it.
 			}
@@ -123,16 +153,16 @@ func (s *redisStore) call(ctx context.Context, r *Request, steps func(context.Co
 		})
 	}
 	if err != nil {
-		return Result{}, fmt.Errorf("redis: %w", err)
+		return fmt.Errorf("redis: %w", s.endpoint.explain(err))
 	}
-	return state.Result, nil
+	return nil
 }
 
-func (s *redisStore) shardOf(ctx context.Context, r *Request) (*breaker, error) {
+func (s *redisStore) shardOf(ctx context.Context, key string) (*breaker, error) {
 	var address string
 	if cluster, ok := s.client.(*redis.ClusterClient); ok {
 		err := s.layout.run(ctx, s.timeout, func(ctx context.Context) error {
-			primary, err := cluster.MasterForKey(ctx, counterKey(r))
+			primary, err := cluster.MasterForKey(ctx, key)
 			if err == nil {
 				address = primary.Options().Addr
 			}
@@ -151,15 +181,24 @@ func (s *redisStore) Ping(ctx context.Context) error {
 	err := s.health.run(ctx, s.timeout, func(ctx context.Context) error {
 		if cluster, ok := s.client.(*redis.ClusterClient); ok {
 			return cluster.ForEachMaster(ctx, func(ctx context.Context, primary *redis.Client) error {
-				return primary.Ping(ctx).Err()
+				return ping(ctx, primary)
 			})
 		}
-		return s.client.Ping(ctx).Err()
+		return ping(ctx, s.client)
 	})
 	if err != nil {
-		return fmt.Errorf("redis: %w", err)
+		return fmt.Errorf("redis: %w", s.endpoint.explain(err))
 	}
 	return nil
+}
+
+// ping takes a refusal of PING for an answer, so that an ACL need not allow it.
+func ping(ctx context.Context, server redis.Cmdable) error {
+	err := server.Ping(ctx).Err()
+	if redis.IsPermissionError(err) && mentions(err, "'ping'") {
+		return nil
+	}
+	return err
 }
 
 func (s *redisStore) Close() error { return s.client.Close() }

@@ -96,9 +96,8 @@ func redisRigs(t *testing.T, server *testserver.RedisServer) newRig {
 // openPatient opens a store that a busy machine will not time out.
 func openPatient(tb testing.TB, url string) *redisStore {
 	tb.Helper()
-	client, err := newClient(url)
+	store, err := newRedisStore(url, time.Minute)
 	must(tb, err)
-	store := &redisStore{client: client, timeout: time.Minute}
 	tb.Cleanup(func() { must(tb, store.Close()) })
 	return store
 }

@@ -30,7 +30,7 @@ var (
 	peekLua string
 )
 
-// keyFormat changes whenever the keys' names or contents do.
+// keyFormat changes whenever a released replica would misread the keys.
 const keyFormat = 1
 
 // kindScripts run one kind of counter. A bucket lends through takeTokens.
@@ -60,10 +60,16 @@ func counterKey(r *Request) string {
 	return fmt.Sprintf("allot:%d:{%s}:%s:%x:%x", keyFormat, url.QueryEscape(r.Account), scripts[r.Kind].name, r.Limit, r.Key)
 }
 
-// scriptKeys lists the keys that request.lua names.
+// levelKey is where a bucket's level is, unless the bucket is confined.
+func levelKey(r *Request) string { return levelKeyPrefix + counterKey(r) }
+
+// scriptKeys lists the keys that request.lua names, except for levelKey.
 func scriptKeys(r *Request) []string {
 	key := counterKey(r)
-	return []string{key, key + ":due", levelKeyPrefix + key}
+	if r.Kind == edgev1.Kind_KIND_BUCKET {
+		return []string{key, key + ":due", key + ":level"}
+	}
+	return []string{key, key + ":due"}
 }
 
 // scriptArgs lists the arguments that request.lua reads, then the step's own.

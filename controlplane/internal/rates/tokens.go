@@ -19,8 +19,8 @@ const levelKeyPrefix = "rate:"
 // It counts in millionths, and uses only AllowN's yes or no. Remaining is rounded
 // from floats and is zero in a refusal, RetryAfter is finite for a cost that can
 // never pass, and AllowAtMost spends a fraction that it does not grant.
-func takeTokens(ctx context.Context, client redis.UniversalClient, r *Request, extra amount.Amount) (standing, error) {
-	l := &lender{UniversalClient: client, request: r, extra: extra}
+func (s *redisStore) takeTokens(ctx context.Context, r *Request, extra amount.Amount) (standing, error) {
+	l := &lender{UniversalClient: s.client, store: s, request: r, extra: extra}
 	limit := redis_rate.Limit{Rate: int(r.Max), Burst: int(r.Capacity), Period: duration(r.Span.Microseconds())}
 	if _, err := redis_rate.NewLimiter(l).AllowN(ctx, counterKey(r), limit, int(extra)); err != nil {
 		return standing{}, err
@@ -36,6 +36,7 @@ func takeTokens(ctx context.Context, client redis.UniversalClient, r *Request, e
 // refill like spent ones, and a call repeated after a time-out would take twice.
 type lender struct {
 	redis.UniversalClient
+	store    *redisStore
 	request  *Request
 	extra    amount.Amount
 	standing standing
@@ -50,13 +51,11 @@ func (*lender) EvalSha(context.Context, string, []string, ...any) *redis.Cmd {
 }
 
 func (l *lender) Eval(ctx context.Context, source string, keys []string, args ...any) *redis.Cmd {
-	ourKeys := scriptKeys(l.request)
-	if len(keys) != 1 || keys[0] != ourKeys[2] {
-		return redis.NewCmdResult(nil, fmt.Errorf("redis_rate uses the keys %q, not %q", keys, ourKeys[2]))
+	if ours := levelKey(l.request); len(keys) != 1 || keys[0] != ours {
+		return redis.NewCmdResult(nil, fmt.Errorf("redis_rate uses the keys %q, not %q", keys, ours))
 	}
-	cmd := nest(source).Run(ctx, l.UniversalClient, ourKeys, append(scriptArgs(l.request, int64(l.extra)), args...)...)
 	var err error
-	l.standing, err = readStanding(cmd)
+	l.standing, err = l.store.runScript(ctx, nest(source), l.request, append(scriptArgs(l.request, int64(l.extra)), args...))
 	// The standing holds the verdict. redis_rate needs only a reply of its own shape.
 	return redis.NewCmdResult([]any{int64(0), int64(0), "-1", "0"}, err)
 }

@@ -16,7 +16,16 @@ local function lease_of(proxy)
   return read('lease:' .. proxy)
 end
 
+-- A confined bucket has `true` in place of its counter. The first release would look for
+-- the level in the wrong key, and this makes its scripts fail before they write.
 local counter = read('counter')
+local forbidden = CONFINED_KEY and not LEVEL_KEY
+local confined = counter == true or (forbidden and not counter)
+if confined then
+  counter, LEVEL_KEY = read('confined'), CONFINED_KEY
+elseif forbidden then
+  return redis.error_reply("ERR the bucket's level is outside allot:")
+end
 if not counter then
   if not capped then return {SETTLED, 0, 0, 0, 0, 0, 0, 0} end
   counter = {max = request.max, capacity = request.capacity, span_us = request.span_us, lent = 0, next_recall_us = 0}
@@ -56,7 +65,8 @@ local function hold(lease, held)
 end
 
 local function save()
-  redis.call('HSET', STATE_KEY, 'counter', cmsgpack.pack(counter))
+  redis.call('HSET', STATE_KEY, 'counter', cmsgpack.pack(confined or counter))
+  if confined then redis.call('HSET', STATE_KEY, 'confined', cmsgpack.pack(counter)) end
   for proxy, lease in pairs(changed) do
     if lease then
       redis.call('HSET', STATE_KEY, 'lease:' .. proxy, cmsgpack.pack(lease))

@@ -2,8 +2,9 @@
 --
 -- STATE_KEY is a hash: the counter, and a lease for each proxy, in MessagePack.
 -- DUE_KEY sorts proxies by when their lease expires, or is forgotten if it holds nothing.
--- LEVEL_KEY is redis_rate's.
-local STATE_KEY, DUE_KEY, LEVEL_KEY = KEYS[1], KEYS[2], KEYS[3]
+-- Only a bucket has the others. LEVEL_KEY is redis_rate's, and is nil if the ACL forbids it.
+-- CONFINED_KEY stands in for it in a bucket that was made under such an ACL.
+local STATE_KEY, DUE_KEY, CONFINED_KEY, LEVEL_KEY = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 
 local request = {
   max = tonumber(ARGV[1]),
