@@ -1,108 +1,98 @@
 package dist
 
 import (
-	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
+	"maps"
 	"net/http"
-	"net/netip"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
-	"go.yaml.in/yaml/v4"
 	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
 	extensions "istio.io/api/extensions/v1alpha1"
+	networking "istio.io/api/networking/v1alpha3"
 
-	"github.com/allotproxy/allot/e2e/internal/child"
 	"github.com/allotproxy/allot/e2e/internal/envoy"
 	"github.com/allotproxy/allot/e2e/internal/harness"
-	"github.com/allotproxy/allot/internal/testserver"
+	"github.com/allotproxy/allot/e2e/internal/proxy"
 )
 
-// manifests gives the resources in a file of examples/istio, by kind.
-func manifests(t *testing.T, file string) map[string]envoy.Node {
+const (
+	gatewayManifests  = "istio/wasmplugin.yaml"
+	waypointManifests = "istio/waypoint.yaml"
+)
+
+// specOf uses protojson, which refuses unknown fields and values. The types' own UnmarshalJSON does not.
+func specOf[Spec proto.Message](t *testing.T, resource envoy.Node, apiVersion string, spec Spec) Spec {
 	t.Helper()
-	kinds := map[string]envoy.Node{}
-	for decoder := yaml.NewDecoder(bytes.NewReader(read(t, harness.Path("examples/istio"), file))); ; {
-		var resource envoy.Node
-		err := decoder.Decode(&resource)
-		if errors.Is(err, io.EOF) {
-			return kinds
-		}
-		harness.Must(t, err)
-		kinds[fmt.Sprint(resource["kind"])] = resource
-	}
+	harness.Must(t, harness.Equal("the API version", fmt.Sprint(resource["apiVersion"]), apiVersion))
+	text, err := json.Marshal(resource["spec"])
+	harness.Must(t, err)
+	harness.Must(t, protojson.Unmarshal(text, spec))
+	return spec
 }
 
-// wasmPlugin uses protojson, which refuses unknown fields and values. The type's own UnmarshalJSON does not.
-func wasmPlugin(t *testing.T) (plugin *extensions.WasmPlugin, metadata envoy.Node) {
+func wasmPlugin(t *testing.T, file string) (plugin *extensions.WasmPlugin, metadata envoy.Node) {
 	t.Helper()
-	resource := manifests(t, "wasmplugin.yaml")["WasmPlugin"]
-	harness.Must(t, harness.Equal("the API version", fmt.Sprint(resource["apiVersion"]), "extensions.istio.io/v1alpha1"))
-	spec, err := json.Marshal(resource["spec"])
-	harness.Must(t, err)
-	plugin = &extensions.WasmPlugin{}
-	harness.Must(t, protojson.Unmarshal(spec, plugin))
-	return plugin, resource.At("metadata")
+	resource := manifests(t, file)["WasmPlugin"]
+	return specOf(t, resource, "extensions.istio.io/v1alpha1", &extensions.WasmPlugin{}), resource.At("metadata")
+}
+
+func envoyFilter(t *testing.T, file string) (filter *networking.EnvoyFilter, metadata envoy.Node) {
+	t.Helper()
+	resource := manifests(t, file)["EnvoyFilter"]
+	return specOf(t, resource, "networking.istio.io/v1alpha3", &networking.EnvoyFilter{}), resource.At("metadata")
 }
 
 func TestIstioLeavesTheControlPlaneUnfiltered(t *testing.T) {
-	plugin, metadata := wasmPlugin(t)
-	deployment := manifests(t, "control-plane.yaml")["Deployment"]
-	if namespace := metadata["namespace"]; namespace == "istio-system" || namespace == deployment.At("metadata")["namespace"] {
-		t.Errorf("a WasmPlugin in %s can apply to the control plane", namespace)
+	deployment := manifests(t, controlPlaneManifests)["Deployment"]
+	for _, file := range []string{gatewayManifests, waypointManifests} {
+		_, metadata := wasmPlugin(t, file)
+		if namespace := metadata["namespace"]; namespace == "istio-system" || namespace == deployment.At("metadata")["namespace"] {
+			t.Errorf("%s: a WasmPlugin in %s can apply to the control plane", file, namespace)
+		}
 	}
-	if len(plugin.GetSelector().GetMatchLabels()) == 0 {
+	if plugin, _ := wasmPlugin(t, gatewayManifests); len(plugin.GetSelector().GetMatchLabels()) == 0 {
 		t.Error("without a selector, the filter runs on every proxy of its namespace")
 	}
 }
 
-// runDeployment runs the container's arguments as the kubelet would, and gives the address of the Service.
-func runDeployment(t *testing.T, u *user, kinds map[string]envoy.Node) netip.AddrPort {
-	t.Helper()
-	template, service := kinds["Deployment"].At("spec", "template"), kinds["Service"].At("spec")
-	harness.Must(t, harness.Equal("the Service's selector", fmt.Sprint(service["selector"]), fmt.Sprint(template.At("metadata")["labels"])))
-	container := template.At("spec").Named("containers", "allot")
-	port := container.Named("ports", fmt.Sprint(service.List("ports")[0]["targetPort"]))["containerPort"]
-	mount := container.List("volumeMounts")[0]
-	volume := template.At("spec").Named("volumes", fmt.Sprint(mount["name"]))
-	harness.Must(t, harness.Equal("the mounted ConfigMap", volume.At("configMap")["name"], kinds["ConfigMap"].At("metadata")["name"]))
-	for name, content := range kinds["ConfigMap"].At("data") {
-		harness.Must(t, os.WriteFile(filepath.Join(u.dir, name), fmt.Append(nil, content), 0o600))
+func TestIstioResourcesNameTheControlPlane(t *testing.T) {
+	service := manifests(t, controlPlaneManifests)["Service"]
+	rule := specOf(t, manifests(t, "istio/destinationrule.yaml")["DestinationRule"], "networking.istio.io/v1", &networking.DestinationRule{})
+	harness.Must(t, harness.Equal("the DestinationRule's host", rule.Host, dnsName(service)))
+	for _, file := range []string{gatewayManifests, waypointManifests} {
+		_, metadata := envoyFilter(t, file)
+		harness.Must(t, harness.Equal("the service that "+file+" adds",
+			fmt.Sprint(metadata.At("annotations")["envoyfilter.istio.io/referenced-services"]),
+			fmt.Sprint(service.At("metadata")["namespace"], "/", dnsName(service))))
 	}
-
-	address := netip.MustParseAddrPort(fmt.Sprintf("127.0.0.1:%d", testserver.FreePort(t)))
-	secret := map[string]string{
-		"ALLOT_ADMIN_TOKEN": harness.AdminToken, "ALLOT_EDGE_TOKEN": harness.EdgeToken,
-		"DATABASE_URL": testserver.Postgres(t).NewDatabase(t), "REDIS_URL": testserver.Redis(t).URL(),
-	}
-	pod := &user{t: t, dir: t.TempDir()}
-	here := []string{fmt.Sprint(mount["mountPath"]), u.dir, fmt.Sprint("0.0.0.0:", port), address.String()}
-	for _, variable := range container.List("env") {
-		value := secret[fmt.Sprint(variable.At("valueFrom", "secretKeyRef")["key"])]
-		pod.env = append(pod.env, fmt.Sprint(variable["name"], "=", value))
-		here = append(here, fmt.Sprint("$(", variable["name"], ")"), value)
-	}
-	var args []string
-	for _, arg := range container["args"].([]any) {
-		args = append(args, strings.NewReplacer(here...).Replace(fmt.Sprint(arg)))
-	}
-	if !strings.Contains(strings.Join(args, " "), address.String()) {
-		t.Fatalf("the container does not listen on its port, %v", port)
-	}
-	probe := fmt.Sprint("http://", address, container.At("readinessProbe", "httpGet")["path"])
-	pod.start(func() error { return child.Healthy(t.Context(), probe) }, u.program, args...)
-	return address
 }
 
-// asIstioBuildsIt names the cluster after the Service, and gives the filter nothing but what the WasmPlugin says.
+// The waypoint needs no Envoy of its own here, since its filter is the gateway's.
+func TestWaypointDiffersOnlyInHowItIsChosen(t *testing.T) {
+	onWaypoint, _ := wasmPlugin(t, waypointManifests)
+	onGateway, _ := wasmPlugin(t, gatewayManifests)
+	filter, _ := envoyFilter(t, waypointManifests)
+	if len(onWaypoint.TargetRefs) == 0 || len(filter.TargetRefs) == 0 {
+		t.Fatal("a waypoint ignores a resource that has no targetRefs")
+	}
+	onWaypoint.TargetRefs, onGateway.Selector = nil, nil
+	if !proto.Equal(onWaypoint, onGateway) {
+		t.Errorf("the waypoint has\n%v\nbut the gateway has\n%v", onWaypoint, onGateway)
+	}
+	kinds := manifests(t, waypointManifests)
+	harness.Must(t, harness.Equal("the EnvoyFilter's target", filter.TargetRefs[0].Name, fmt.Sprint(kinds["Gateway"].At("metadata")["name"])))
+	container := embedded(t, kinds["ConfigMap"].At("data"), "deployment").At("spec", "template", "spec").Named("containers", "istio-proxy")
+	harness.Must(t, harness.Equal("the token's variable", fmt.Sprint(container.List("env")[0]["name"]), onWaypoint.VmConfig.Env[0].Name))
+}
+
+// asIstioBuildsIt names the cluster after the Service, patches it as the EnvoyFilter
+// does, and gives the filter nothing but what the WasmPlugin says.
 func asIstioBuildsIt(t *testing.T, service envoy.Node) func(*envoy.Config) {
 	t.Helper()
-	plugin, metadata := wasmPlugin(t)
+	plugin, metadata := wasmPlugin(t, gatewayManifests)
 	settings, err := protojson.Marshal(plugin.PluginConfig)
 	harness.Must(t, err)
 	var fromHost []string
@@ -110,9 +100,14 @@ func asIstioBuildsIt(t *testing.T, service envoy.Node) func(*envoy.Config) {
 		harness.Must(t, harness.Equal("the source of "+variable.Name, variable.ValueFrom, extensions.EnvValueSource_HOST))
 		fromHost = append(fromHost, variable.Name)
 	}
-	names := service.At("metadata")
-	cluster := fmt.Sprintf("outbound|%v||%v.%v.svc.cluster.local", service.At("spec").List("ports")[0]["port"], names["name"], names["namespace"])
+	cluster := "outbound|" + servicePort(service) + "||" + dnsName(service)
+	filter, _ := envoyFilter(t, gatewayManifests)
+	patch := filter.ConfigPatches[0]
+	patched := patch.Match.GetCluster()
+	harness.Must(t, harness.Equal("the patched cluster", fmt.Sprintf("outbound|%d||%s", patched.PortNumber, patched.Service), cluster))
 	return func(c *envoy.Config) {
+		c.Cluster("allot").Remove("health_checks")
+		maps.Copy(c.Cluster("allot"), patch.Patch.Value.AsMap())
 		c.Cluster("allot")["name"], c.Settings = cluster, nil
 		c.Plugin()["name"] = fmt.Sprint(metadata["namespace"], ".", metadata["name"])
 		c.Plugin()["root_id"] = plugin.PluginName
@@ -125,17 +120,20 @@ func asIstioBuildsIt(t *testing.T, service envoy.Node) func(*envoy.Config) {
 func TestIstioExampleMetersRequests(t *testing.T) {
 	t.Parallel()
 	// Istio 1.28 is built on Envoy 1.36.
-	binary, kinds := oldEnvoy(t), manifests(t, "control-plane.yaml")
+	binary, kinds := oldEnvoy(t), manifests(t, controlPlaneManifests)
 	u := newUser(t, harness.Build(t, "bin/allot"))
 	plane := &harness.ControlPlane{Address: runDeployment(t, u, kinds)}
 	u.env = append(u.env, "ALLOT_SERVER="+plane.URL())
 	api := harness.StartAPI(t)
-	proxy := harness.StartProxy(t, harness.ProxyOptions{
+	gateway := harness.StartProxy(t, harness.ProxyOptions{
 		Host: harness.Istio, Envoy: binary, Upstream: api.Address, Planes: []*harness.ControlPlane{plane},
 		Edits: []func(*envoy.Config){asIstioBuildsIt(t, kinds["Service"])},
 	})
-	client := proxy.Client(harness.Account{ID: "acme"})
+	client := gateway.Client(harness.Account{ID: "acme"})
 	u.meter(client)
 	client.Want(t, http.StatusOK, "GET /health", "")
 	harness.Must(t, harness.Equal("the requests served", api.Served("acme"), 3))
+	process := gateway.Proxy.(proxy.Envoy).Process
+	awaitStat(t, process, `cluster\.outbound.*\.health_check\.success`, isPositive)
+	checkPrometheusNames(t, process)
 }

@@ -1,5 +1,5 @@
 # Two replicas of the control plane, on a PostgreSQL and a Redis that you provide.
-# They wait for the Secret "allot": see docs/envoy.md.
+# They wait for the Secret "allot": see docs/kubernetes.md. Nothing here needs Istio.
 apiVersion: v1
 kind: Namespace
 metadata:
@@ -44,8 +44,8 @@ spec:
   selector:
     app.kubernetes.io/name: allot
   ports:
-    # The name tells Istio to balance calls and not connections.
-    - name: http
+    # The name tells Istio to balance calls and not connections, and to speak HTTP/2.
+    - name: http2
       port: 7700
       targetPort: http
 ---
@@ -99,13 +99,19 @@ spec:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2
             failureThreshold: 150
+          # Patient, since it can take the last replica away. The proxies' own checks are quick.
           readinessProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 5
             timeoutSeconds: 3
+            failureThreshold: 3
           # Not /healthz, which fails with the database: a restart would not mend that.
+          # Not the port alone either, since a frozen process still accepts connections.
           livenessProbe:
-            tcpSocket: {port: http}
+            httpGet: {path: /static/icon.svg, port: http}
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 3
           resources:
             requests: {cpu: 250m, memory: 256Mi}
           securityContext:

@@ -1,4 +1,5 @@
-# The filter, on Istio's ingress gateway. Give the gateway its token first: see docs/envoy.md.
+# The filter, on Istio's ingress gateway. Give the gateway its token first: see docs/kubernetes.md.
+# A waypoint ignores a selector, and so this file. It needs waypoint.yaml.
 apiVersion: extensions.istio.io/v1alpha1
 kind: WasmPlugin
 metadata:
@@ -28,3 +29,34 @@ spec:
       # From the environment of the gateway's container, so that the token is in no resource but its Secret.
       - name: ALLOT_EDGE_TOKEN
         valueFrom: HOST
+---
+# A DestinationRule has no active health checks. With these, a sick replica is out within a second.
+apiVersion: networking.istio.io/v1alpha3
+kind: EnvoyFilter
+metadata:
+  name: allot
+  namespace: istio-ingress
+  annotations:
+    # Keeps the cluster under PILOT_FILTER_GATEWAY_CLUSTER_CONFIG, though no route leads to it.
+    envoyfilter.istio.io/referenced-services: allot/allot.allot.svc.cluster.local
+spec:
+  workloadSelector:
+    labels:
+      istio: ingressgateway
+  configPatches:
+    - applyTo: CLUSTER
+      match:
+        context: GATEWAY
+        cluster: {service: allot.allot.svc.cluster.local, portNumber: 7700}
+      patch:
+        operation: MERGE
+        value:
+          # Otherwise a replica that Kubernetes has removed is called until it fails a check.
+          ignore_health_on_host_removal: true
+          health_checks:
+            - http_health_check: {path: /healthz, host: allot.allot.svc.cluster.local, codec_client_type: HTTP2}
+              interval: 0.25s
+              no_traffic_interval: 0.25s
+              timeout: 0.75s
+              unhealthy_threshold: 1
+              healthy_threshold: 3
