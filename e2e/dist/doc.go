@@ -1,3 +1,3 @@
-// Package dist tests Allot as it is shipped: the archives, the image, an install
-// from a clone, the examples for Istio, older Envoys, and clients that others wrote.
+// Package dist tests Allot as it is shipped: the archives, the image, an install from
+// a clone, the examples for Kubernetes and Prometheus, older Envoys, and clients that others wrote.
 package dist

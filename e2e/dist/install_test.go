@@ -62,11 +62,13 @@ func TestReleaseArchive(t *testing.T) {
 		t.Errorf("the checksums leave out a file:\n%s", checked)
 	}
 	for file, want := range map[string]string{
-		"LICENSE":                          "Apache License",
-		"THIRD-PARTY-LICENSES":             "github.com/tetratelabs/proxy-wasm-go-sdk: LICENSE",
-		"docs/getting-started.md":          "allot envoy",
-		"examples/istio/wasmplugin.yaml":   "kind: WasmPlugin",
-		"proto/allot/admin/v1/admin.proto": "service AdminService",
+		"LICENSE":                            "Apache License",
+		"THIRD-PARTY-LICENSES":               "github.com/tetratelabs/proxy-wasm-go-sdk: LICENSE",
+		"docs/getting-started.md":            "allot envoy",
+		"examples/istio/wasmplugin.yaml":     "kind: WasmPlugin",
+		"examples/envoy-gateway/filter.yaml": "kind: EnvoyExtensionPolicy",
+		"examples/prometheus/alerts.yaml":    "alert: AllotReplicaDown",
+		"proto/allot/admin/v1/admin.proto":   "service AdminService",
 	} {
 		if !bytes.Contains(read(t, home, file), []byte(want)) {
 			t.Errorf("%s lacks %q", file, want)
