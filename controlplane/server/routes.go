@@ -55,7 +55,11 @@ func (s *Server) requireToken(service string, tokenHash []byte, next http.Handle
 			return
 		}
 		refused.Inc()
-		w.Header().Set("WWW-Authenticate", "Bearer")
+		challenge := `Bearer realm="Allot ` + service + `"`
+		if strings.EqualFold(scheme, "Bearer") && strings.TrimSpace(sent) != "" {
+			challenge += `, error="invalid_token"`
+		}
+		w.Header().Set("WWW-Authenticate", challenge)
 		_ = writer.Write(w, r, connect.NewError(connect.CodeUnauthenticated,
 			fmt.Errorf("this needs the %s token, as \"Authorization: Bearer TOKEN\"", service)))
 	})

@@ -24,6 +24,11 @@ func TestEachServiceTakesOnlyItsOwnToken(t *testing.T) {
 			}
 		}
 	}
+	for token, want := range map[string]string{"": `Bearer realm="Allot admin"`, edgeToken: `Bearer realm="Allot admin", error="invalid_token"`} {
+		if got := p.call(http.MethodPost, adminPath+"ListAccounts", token, "application/proto", nil).Header().Get("WWW-Authenticate"); got != want {
+			t.Errorf("with %q: got the challenge %s, want %s", token, got, want)
+		}
+	}
 	for _, tokens := range [][2]string{{"", "edge"}, {"admin", ""}, {"same", "same"}, {"admin\n", "edge"}} {
 		p.options.AdminToken, p.options.EdgeToken = tokens[0], tokens[1]
 		mentions(t, fmt.Sprint(p.tryOpen()), "token")

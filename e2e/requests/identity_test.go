@@ -70,12 +70,13 @@ func (r *rig) upstreamHeaders(t *testing.T) {
 	for _, sent := range []request{
 		stranger.keyless("GET /open/page", "", forged...),
 		stranger.keyless("OPTIONS /v1/items", "", append(forged, "Origin: https://app.test", "Access-Control-Request-Method: GET")...),
+		stranger.keyless("OPTIONS /v1/items", "", append(forged, origin, asks)...).endingLater(),
 	} {
 		for response := range r.overEach(t, sent) {
 			want(t, "the status of "+response.to, response.Status, http.StatusOK)
 		}
 	}
-	r.wantTold(t, stranger.ID, 4, "map[]")
+	r.wantTold(t, stranger.ID, 6, "map[]")
 }
 
 func (r *rig) wantTold(t *testing.T, tag string, requests int, headers string) {

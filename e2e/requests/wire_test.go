@@ -33,6 +33,9 @@ func (r request) chunked(size int) request {
 	return r
 }
 
+// endingLater has no body, but ends in an empty chunk or DATA frame and not with its headers.
+func (r request) endingLater() request { return r.chunked(1) }
+
 func (r request) withTrailers() request {
 	r.chunkSize, r.trailers = len(r.body), true
 	return r

@@ -12,7 +12,9 @@ func (r *Request) Body(size int, end bool) Action {
 	if r.redirected {
 		return Continue
 	}
-	r.admission.Body.Ended = end
+	if r.admission.Body.Ended = end; r.mayBePreflight {
+		return r.preflightBody(size, end)
+	}
 	switch r.stage {
 	case forwarded:
 		r.followUpload(max(size, 0))

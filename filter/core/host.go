@@ -6,6 +6,7 @@
 // only through shared data. A Request goes through these stages, in order:
 //
 //	route.go     matches the route, and charges per-IP limits
+//	preflight.go waits to see that a CORS preflight has no body
 //	identify.go  finds the caller
 //	body.go      reads the body, if the price needs it
 //	admit.go     reserves from every limit or from none

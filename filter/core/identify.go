@@ -9,13 +9,14 @@ import (
 	"github.com/allotproxy/allot/filter/internal/state"
 	"github.com/allotproxy/allot/filter/internal/uplink"
 	"github.com/allotproxy/allot/internal/admission"
+	"github.com/allotproxy/allot/shared/render"
 )
 
 // identify finds out who is calling, and tells the upstream. On a public route there are no entries.
 func (r *Request) identify(now time.Duration) (entries *state.Entries, result outcome) {
 	if !r.admission.IsPublic() {
 		if !r.hasCredential {
-			if why := r.credential.Read(&r.admission); why != nil {
+			if why := r.readCredential(); why != nil {
 				return nil, refusedFor(why)
 			}
 			r.hasCredential = true
@@ -24,6 +25,9 @@ func (r *Request) identify(now time.Duration) (entries *state.Entries, result ou
 			return nil, result
 		}
 	}
+	if r.sentAsPreflight {
+		return nil, refusedFor(preflightWithBody)
+	}
 	r.setUpstreamHeaders()
 	if !r.options.HoldHeaders && r.admission.Call.Growth() > 0 {
 		if stream, full := r.stream.(FullStream); full {
@@ -31,6 +35,15 @@ func (r *Request) identify(now time.Duration) (entries *state.Entries, result ou
 		}
 	}
 	return entries, result
+}
+
+// readCredential takes a JWT that gave no claim for a wrong credential, and not a missing one.
+func (r *Request) readCredential() *render.Refusal {
+	why := r.credential.Read(&r.admission)
+	if why == credential.Missing && r.policy.Policy.Identity.JwtClaim != "" && slices.ContainsFunc(r.headers, credential.CarriesBearer) {
+		return credential.Unknown
+	}
+	return why
 }
 
 // loadCaller passes once it has the caller's entries, under terms that may be acted on.

@@ -27,6 +27,8 @@ const (
 	admitted
 	// exempt is forwarded without being counted.
 	exempt
+	// usagePreflight is answered without being counted.
+	usagePreflight
 	// unguarded is forwarded as it is, since its host is none of the policy's.
 	unguarded
 )
@@ -37,9 +39,17 @@ func parkedUntil(timeout *render.Refusal) outcome { return outcome{kind: parked,
 
 // The ways in which a good key can be refused.
 var (
-	keyExpired      = &render.Refusal{Cause: render.Unauthenticated, Message: "The key has expired."}
-	routeNotAllowed = &render.Refusal{Cause: render.BadRequest, Status: 403, Code: "route_not_allowed", Message: "This key may not call this route."}
+	keyExpired      = &render.Refusal{Cause: render.Unauthenticated, BearerError: "invalid_token", Message: "The key has expired."}
+	routeNotAllowed = &render.Refusal{
+		Cause: render.BadRequest, Status: 403, Code: "route_not_allowed", BearerError: "insufficient_scope",
+		Message: "This key may not call this route.",
+	}
 )
+
+var preflightWithBody = &render.Refusal{
+	Cause: render.BadRequest, Status: 400, Code: "unreadable_body",
+	Message: "A request with the headers of a CORS preflight must declare its body with Content-Length.",
+}
 
 // The filter's own reasons for a 503.
 var (

@@ -97,7 +97,7 @@ func (w *wait) leavePlace() {
 }
 
 // waiting reports whether the request needs something other than its own body.
-func (r *Request) waiting() bool { return r.stage < forwarded && r.stage != pricing }
+func (r *Request) waiting() bool { return r.stage < forwarded && !r.awaitsClient() }
 
 // retryParked tries, oldest first, the requests whose wait may be over.
 func (w *Worker) retryParked(now time.Duration) {
@@ -144,7 +144,7 @@ func (r *Request) retry(now time.Duration) {
 		r.stage = routing
 	}
 	r.advance(now)
-	if r.stage == forwarded || r.stage == pricing && r.paused {
+	if r.stage == forwarded || r.awaitsClient() && r.paused {
 		r.paused = false
 		r.stream.Resume()
 	}

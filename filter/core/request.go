@@ -50,6 +50,10 @@ type progress struct {
 	earlyBody []byte
 	uploaded  int64 // Bytes of the body that have gone upstream.
 	unguarded bool
+	// mayBePreflight is true while only the request's end can tell.
+	mayBePreflight bool
+	// sentAsPreflight is true once the headers have gone upstream as a preflight's, without the caller's name.
+	sentAsPreflight bool
 	// redirected is true in a stream that the proxy began, where the body has been counted already.
 	redirected bool
 	// responded is true once the response has begun. following is true while the rest of it matters.
@@ -71,13 +75,18 @@ func (r *Request) Headers(headers [][2]string, end bool) Action {
 	r.advance(r.arrivedAt)
 	wantsBody := !end && (r.stage == routing || r.admission.Routed && r.admission.Call.NeedsBody())
 	switch {
-	case r.stage == forwarded, r.stage == pricing && !r.options.HoldHeaders:
+	case r.stage == forwarded, r.awaitsClient() && !r.options.HoldHeaders:
 		return Continue
 	case r.stage != answered && wantsBody && r.options.HoldHeaders:
 		return Buffer
 	}
 	r.paused = true
 	return Pause
+}
+
+// awaitsClient reports whether the request needs more of its own body, or its end.
+func (r *Request) awaitsClient() bool {
+	return r.stage == pricing || r.stage == routing && r.mayBePreflight
 }
 
 func (r *Request) keepHeaders(headers [][2]string) {
@@ -128,6 +137,8 @@ func (r *Request) actOn(result outcome, now time.Duration) {
 		r.refuse(result.refusal, now)
 	case exempt:
 		r.forward(decisionPreflight)
+	case usagePreflight:
+		r.answerPreflight()
 	case unguarded:
 		r.setCallerHeaders()
 		r.stage, r.unguarded, r.responded = forwarded, true, true

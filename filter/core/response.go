@@ -10,6 +10,9 @@ import (
 
 // ResponseHeaders takes news of the response's headers.
 func (r *Request) ResponseHeaders(end bool) {
+	if r.stage == routing && r.mayBePreflight && r.sentAsPreflight {
+		r.forward(decisionPreflight) // The upstream has answered the headers alone.
+	}
 	if r.stage < forwarded && r.admission.Routed {
 		r.earlyResponse()
 	}

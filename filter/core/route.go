@@ -21,12 +21,16 @@ func (r *Request) route(now time.Duration) outcome {
 		return outcome{kind: unguarded}
 	}
 	// This comes first, so that even the log of a refused request has no key in it.
-	if target, differs := r.admission.TargetWithoutKeys(); differs {
+	if target, differs := r.admission.TargetWithoutKeys(); differs && !r.sentAsPreflight {
 		r.stream.SetRequestHeader(":path", target)
 	}
 	switch routing {
 	case admission.Preflight:
 		return outcome{kind: exempt}
+	case admission.UsagePreflight:
+		return outcome{kind: usagePreflight}
+	case admission.MaybePreflight:
+		return r.awaitPreflightEnd()
 	case admission.Denied:
 		return refusedFor(r.admission.RouteRefusal())
 	default:

@@ -74,6 +74,10 @@ const (
 	Denied
 	// Unguarded is for a host that the policy leaves alone.
 	Unguarded
+	// UsagePreflight is the preflight of a call to the usage endpoint, and is answered with AllowPreflight.
+	UsagePreflight
+	// MaybePreflight has a preflight's headers, but has not ended. It must be routed again when it ends or has a body.
+	MaybePreflight
 )
 
 // Guards reports whether a policy's hosts include a normalised one.
@@ -97,12 +101,19 @@ func (r *Request) Route(rules *Rules, nowUS int64) Routing {
 	r.Rules, r.Routed, r.NowUS, r.faulted = rules, true, nowUS, false
 	r.Dimensions = r.Dimensions[:0]
 	r.meters = append(r.meters[:0], make([]render.Meter, len(rules.Policy.Limits))...)
+	r.Stranger = false
+	unguarded, preflight := r.isUnguarded(), r.looksLikePreflight()
+	if preflight && !unguarded && r.asksAboutUsage() {
+		return UsagePreflight
+	}
 	r.noteFault(rules.book.Open(&r.Call, head.method, head.target, head.Headers))
-	switch r.Stranger = false; {
-	case r.isUnguarded():
+	switch preflight = preflight && !r.Call.OverridesMethod(); {
+	case unguarded:
 		return Unguarded
-	case head.method == "OPTIONS" && head.asksMethod && head.Origin != "" && r.Body.Ended && !r.Call.OverridesMethod():
+	case preflight && r.Body.Ended:
 		return Preflight
+	case preflight:
+		return MaybePreflight
 	case r.Call.Route().Access == edgev1.Access_ACCESS_DENIED:
 		return Denied
 	}

@@ -79,6 +79,8 @@ type Refusal struct {
 	// Status and Code are those of a BadRequest. Message may explain any cause.
 	Status        int
 	Code, Message string
+	// BearerError is the error code of RFC 6750, if a credential came and is at fault.
+	BearerError string
 }
 
 // Reply is what to send. It is meant to be reused: its contents, the header

@@ -76,8 +76,11 @@ func (s *scene) header(out *Reply, set *edgev1.HeaderSet, limits []uint32, heade
 			}
 			out.values = append(out.values, ", "...)
 		}
-		s.limit = int(limit)
-		out.values = s.appendText(out.values, header.Value)
+		if s.limit = int(limit); statesRate(header.Value) {
+			out.values = s.appendRate(out.values)
+		} else {
+			out.values = s.appendText(out.values, header.Value)
+		}
 	}
 	if !s.gap {
 		out.endHeader(header.Name, start)

@@ -15,8 +15,9 @@ import (
 type Renderer struct {
 	limits    []*edgev1.Limit
 	responses *edgev1.Responses
-	// These say what a 401 should ask for. Some clients send Basic credentials only when they are asked.
-	bearer, basic bool
+	// These say what a 401 should ask for: a bearer token, and any other scheme.
+	bearer     bool
+	challenges []string
 	// shown has an entry for each route, and a last one for the default rule.
 	shown [][]int
 }
@@ -25,10 +26,10 @@ type Renderer struct {
 func New(policy *edgev1.Policy) (*Renderer, error) {
 	identity := policy.GetIdentity()
 	r := &Renderer{
-		limits:    policy.GetLimits(),
-		responses: policy.GetResponses(),
-		bearer:    identity.GetBearer() || identity.GetJwtClaim() != "",
-		basic:     identity.GetKeyAsUser() || identity.GetKeyAsPassword(),
+		limits:     policy.GetLimits(),
+		responses:  policy.GetResponses(),
+		bearer:     takesBearer(identity),
+		challenges: otherChallenges(identity),
 	}
 	if r.responses == nil {
 		r.responses = &edgev1.Responses{}

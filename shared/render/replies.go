@@ -42,12 +42,7 @@ func (r *Renderer) Refuse(f *Facts, why *Refusal, out *Reply) {
 	out.Body = s.appendJSON(out.Body, words.body)
 	s.limitHeaders(out)
 	s.retryAfter(out)
-	if cause == Unauthenticated && r.bearer {
-		out.addHeader("www-authenticate", "Bearer")
-	}
-	if cause == Unauthenticated && r.basic {
-		out.addHeader("www-authenticate", `Basic realm="API"`)
-	}
+	r.challenge(why, out)
 	s.ownHeaders(out, cause)
 	out.finish(f.Origin, words.contentType)
 }

@@ -139,25 +139,3 @@ func appendGrouped(dst []byte, figure amount.Amount) []byte {
 	}
 	return dst
 }
-
-// appendIETF writes one member of a structured list. The loader allows nothing
-// in a limit's name that such a string would have to escape.
-func (s *scene) appendIETF(dst []byte, field form, index int) []byte {
-	limit, meter := s.limits[index], s.meter(index)
-	dst = append(append(append(dst, '"'), limit.Name...), '"')
-	if field == formIETFState {
-		dst = strconv.AppendInt(append(dst, ";r="...), max(meter.Remaining, 0).Floor(), 10)
-		if resetUS := s.resetUS(limit, meter); resetUS > 0 {
-			dst = strconv.AppendInt(append(dst, ";t="...), ceilSeconds(resetUS-s.facts.NowUS), 10)
-		}
-		return dst
-	}
-	dst = strconv.AppendInt(append(dst, ";q="...), max(meter.Max, 0).Floor(), 10)
-	if limit.Kind == edgev1.Kind_KIND_IN_FLIGHT {
-		return append(dst, `;qu="concurrent-requests"`...)
-	}
-	if seconds := windowSeconds(limit, meter); seconds > 0 {
-		dst = strconv.AppendInt(append(dst, ";w="...), seconds, 10)
-	}
-	return dst
-}

@@ -49,6 +49,10 @@ func Explain(policy *edgev1.Policy, in Input) (Explanation, error) {
 	switch t.request.Route(rules, in.Now.UnixMicro()) {
 	case admission.Preflight:
 		t.out.Outcome, t.out.Note = Forwarded, "a CORS preflight needs no key, and costs nothing"
+	case admission.UsagePreflight:
+		t.out.Note = "Allot answers a CORS preflight for the usage endpoint itself"
+		t.request.AllowPreflight(&t.reply)
+		t.answer(Answered, admission.GRPCUnimplemented)
 	case admission.Unguarded:
 		t.out.Outcome, t.out.Note = Forwarded, fmt.Sprintf("the policy leaves the host %s alone; name another with -H 'Host: HOST'", header(in.Headers, ":authority"))
 	case admission.Denied:

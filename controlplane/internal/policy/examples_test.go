@@ -42,14 +42,14 @@ func TestRouting(t *testing.T) {
 	perIP := newStage(t, source, "free", "GET /v1/tiles-token").used("tokens_ip", "60").resetsIn("tokens_ip", time.Minute)
 	perIP.facts.Meters[0].Known = false
 	perIP.exceed(time.Second, "tokens_ip").want(
-		"429 application/json", `ratelimit-policy: "tokens_ip";q=60;w=60`, `ratelimit: "tokens_ip";r=0;t=60`, "retry-after: 1",
+		"429 application/json", `ratelimit-policy: "tokens_ip";q=60;w=60`, `ratelimit: "tokens_ip";r=0;t=1`, "retry-after: 1",
 		`{"error":"rate_limited","message":"This request would exceed the tokens_ip limit of 60."}`)
 
 	matrix := newStage(t, source, "free", "POST /v1/matrix").anonymous()
 	matrix.refuse(render.Refusal{Cause: render.BadRequest, Status: 400, Code: "matrix_too_large", Message: "a <= b"}).want(
 		"400 application/json", `{"error":"matrix_too_large","message":"a <= b"}`)
 	matrix.refuse(render.Refusal{Cause: render.Unauthenticated}).want(
-		"401 application/json", "www-authenticate: Bearer", `{"error":"unauthenticated","message":"The request has no valid credential."}`)
+		"401 application/json", `www-authenticate: Bearer realm="API"`, `{"error":"unauthenticated","message":"The request has no valid credential."}`)
 }
 
 func TestMaps(t *testing.T) {

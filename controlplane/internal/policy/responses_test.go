@@ -32,8 +32,8 @@ routes:
 func TestAnIndependentParserReadsTheIETFFields(t *testing.T) {
 	s := newStage(t, everyKind, "free", "GET /all").used("month", "4879.5").used("burst", "12").resetsIn("burst", 1200*time.Millisecond).headers()
 	for name, want := range map[string][]string{
-		"ratelimit-policy": {"month q=5000 w=2678400", "burst q=10 w=1", "sliding q=2 w=1", "trial q=5", "seats q=3", `streams q=4 qu="concurrent-requests"`},
-		"ratelimit":        {"month r=120 t=43200", "burst r=8 t=2", "sliding r=2 t=0", "trial r=5", "seats r=3", "streams r=4"},
+		"ratelimit-policy": {"month q=5000 w=2678400", "burst q=10 w=1", "sliding q=5 w=1", "trial q=5", "seats q=3", `streams q=4 qu="concurrent-requests"`},
+		"ratelimit":        {"month r=120 t=43200", "burst r=8 t=1", "sliding r=2 t=0", "trial r=5", "seats r=3", "streams r=4"},
 	} {
 		members, err := httpsfv.UnmarshalList([]string{s.header(name)})
 		if err != nil {

@@ -8,6 +8,9 @@ limits:
   direct:    {bucket: 30d, per: ip, max: 3}
   forwarded: {bucket: 30d, per: ip, max: 1}
   flooded:   {bucket: 30d, per: ip, max: 1}
+  brief:     {bucket: 100ms, max: 5}
+  uneven:    {bucket: 1500ms, max: 5}
+  slow:      {bucket: 1m, max: 3}
 
 plans:
   standard: {}
@@ -27,6 +30,8 @@ routes:
   POST /v1/chat:
     charge:
       units: {cost: response.body.usage.tokens, fallback: 100}
+  GET /v1/brief: {charge: {brief: 1, uneven: 1}}
+  GET /v1/slow:  {charge: {slow: 1}}
   GET /v1/usage: usage
   /open/**:      public
 

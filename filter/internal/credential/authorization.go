@@ -48,6 +48,11 @@ func readsAuthorization(identity *edgev1.Identity) bool {
 	return identity.Bearer || identity.KeyAsUser || identity.KeyAsPassword || len(identity.KeySchemes) > 0
 }
 
+var bearerAlone = &edgev1.Identity{Bearer: true}
+
+// CarriesBearer reports whether a header has a bearer token, whether or not the policy takes it for a key.
+func CarriesBearer(header [2]string) bool { return CarriesKey(header, bearerAlone) }
+
 // CarriesKey reports whether a header is one in which the policy finds a key.
 func CarriesKey(header [2]string, identity *edgev1.Identity) bool {
 	var key candidate

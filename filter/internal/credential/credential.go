@@ -48,10 +48,10 @@ func (c *Credential) ID() table.ID {
 var (
 	// Missing is for a request that has none at all, and Unknown for one that nobody has.
 	Missing     = &render.Refusal{Cause: render.Unauthenticated}
-	Unknown     = &render.Refusal{Cause: render.Unauthenticated}
-	notAnID     = &render.Refusal{Cause: render.Unauthenticated, Message: "The account is not named by 1 to 128 bytes of text."}
+	Unknown     = &render.Refusal{Cause: render.Unauthenticated, BearerError: "invalid_token"}
+	notAnID     = &render.Refusal{Cause: render.Unauthenticated, BearerError: "invalid_token", Message: "The account is not named by 1 to 128 bytes of text."}
 	conflicting = &render.Refusal{
-		Cause: render.BadRequest, Status: 400, Code: "conflicting_credentials",
+		Cause: render.BadRequest, Status: 400, Code: "conflicting_credentials", BearerError: "invalid_request",
 		Message: "The request carries two different credentials. Send one.",
 	}
 )
