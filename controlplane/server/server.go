@@ -42,6 +42,9 @@ type Options struct {
 	// WebhookURL is where thresholds and final statements are announced, if
 	// anywhere. It needs a WebhookSecret: "whsec_" and 24 or more bytes in base64.
 	WebhookURL, WebhookSecret string
+	// WebhookSecretFile has such secrets, one a line, beside WebhookSecret or in
+	// its place. It is read again whenever it changes.
+	WebhookSecretFile string
 	// StripeKey turns the priced lines of final statements into invoice items. It
 	// needs StripeURL, which has no default: Stripe's own is https://api.stripe.com.
 	StripeKey, StripeURL string
@@ -84,7 +87,7 @@ func Open(ctx context.Context, options Options) (_ *Server, err error) {
 	if err := checkTokens(options); err != nil {
 		return nil, err
 	}
-	endpoint, err := alerts.NewEndpoint(options.WebhookURL, options.WebhookSecret)
+	endpoint, err := alerts.NewEndpoint(options.WebhookURL, options.WebhookSecret, options.WebhookSecretFile)
 	if err != nil {
 		return nil, err
 	}

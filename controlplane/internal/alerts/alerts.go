@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
@@ -29,6 +30,10 @@ type Outbox struct {
 	deps Deps
 	// endpoint is nil if no webhooks are wanted.
 	endpoint *Endpoint
+	throttle throttle
+	// gone is what was last logged of the endpoint.
+	gone        atomic.Bool
+	lastFailure atomic.Pointer[failure]
 }
 
 // Deps is what an outbox needs.

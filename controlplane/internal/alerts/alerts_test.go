@@ -112,6 +112,8 @@ func TestDelivery(t *testing.T) {
 		t.Run("a failure is retried across restarts", func(t *testing.T) { retries(t, fresh(t)) })
 		t.Run("retries end", func(t *testing.T) { givesUp(t, fresh(t)) })
 		t.Run("a failed one can be sent again", func(t *testing.T) { resends(t, fresh(t)) })
+		t.Run("an endpoint that is gone gets nothing until it is resumed", func(t *testing.T) { stopsWhenGone(t, fresh(t)) })
+		t.Run("trouble is counted", func(t *testing.T) { reportsTrouble(t, fresh(t)) })
 	})
 }
 
@@ -293,7 +295,7 @@ func TestBadEndpointsAreRefusedWithoutRepeatingThem(t *testing.T) {
 		{"http://127.0.0.1", "whsec_hiddenAA", "24 bytes"},
 		{"http://127.0.0.1", "hidden, and long enough, but not in base64", "base64"},
 	} {
-		if _, err := alerts.NewEndpoint(c.url, c.secret); err == nil || !strings.Contains(err.Error(), c.mention) || strings.Contains(err.Error(), "hidden") {
+		if _, err := alerts.NewEndpoint(c.url, c.secret, ""); err == nil || !strings.Contains(err.Error(), c.mention) || strings.Contains(err.Error(), "hidden") {
 			t.Errorf("%+v: got %v", c, err)
 		}
 	}

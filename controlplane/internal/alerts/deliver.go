@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"hash/crc32"
+	"net/http"
 	"slices"
 	"sync"
 	"time"
@@ -34,9 +35,8 @@ type attempt struct {
 	id, account string
 	body        []byte
 	// number counts from 1.
-	number   int
-	result   string
-	accepted bool
+	number int
+	answer
 }
 
 // Deliver sends what is due, atOnce at a time, until it is done or ctx has no
@@ -52,7 +52,12 @@ func (o *Outbox) Deliver(ctx context.Context, atOnce int) error {
 		if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < attemptTimeout+recordWithin {
 			break
 		}
-		attempts, err := o.lockDue(ctx, atOnce)
+		o.endpoint.secrets.reload(o.deps.Logger)
+		most := o.throttle.allows(o.deps.Now(), atOnce)
+		if gone, err := o.isGone(ctx); err != nil || gone || most == 0 {
+			return err
+		}
+		attempts, err := o.lockDue(ctx, most)
 		if err != nil || len(attempts) == 0 {
 			return err
 		}
@@ -62,6 +67,7 @@ func (o *Outbox) Deliver(ctx context.Context, atOnce int) error {
 		}
 		o.try(ctx, attempts[0])
 		others.Wait()
+		o.throttle.heed(o.deps.Now(), attempts)
 		if err := o.record(ctx, attempts); err != nil {
 			return err
 		}
@@ -70,10 +76,13 @@ func (o *Outbox) Deliver(ctx context.Context, atOnce int) error {
 }
 
 func (o *Outbox) try(ctx context.Context, a *attempt) {
-	a.result, a.accepted = o.endpoint.send(ctx, a.id, a.body)
-	if !a.accepted && ctx.Err() != nil {
+	if a.answer = o.endpoint.send(ctx, a.id, a.body); a.accepted() {
+		return
+	}
+	if ctx.Err() != nil {
 		a.result = "cut short by a shutdown"
 	}
+	o.lastFailure.Store(&failure{o.nowUS(), a.result})
 }
 
 // lockDue takes due deliveries by counting their attempts up, which only one replica can do.
@@ -110,17 +119,22 @@ func (o *Outbox) record(ctx context.Context, attempts []*attempt) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordWithin)
 	defer cancel()
 	return o.deps.DB.Write(ctx, func(tx *store.Tx) error {
-		const finish = "UPDATE deliveries SET result = $3, state = $4, next_us = 0, body = $5 WHERE id = $1 AND attempts = $2"
+		const update = "UPDATE deliveries SET result = $3, state = $4, next_us = $5 WHERE id = $1 AND attempts = $2"
 		for _, a := range attempts {
 			switch {
-			case a.accepted:
-				tx.Exec(finish, a.id, a.number, a.result, delivered, []byte{})
+			case a.accepted():
+				// Only now does the body go, since Resend needs that of a failed one.
+				tx.Exec("UPDATE deliveries SET result = $3, state = $4, next_us = 0, body = $5 WHERE id = $1 AND attempts = $2",
+					a.id, a.number, a.result, delivered, []byte{})
+			case a.status == http.StatusGone && o.isMarked(tx):
+				tx.Exec(update, a.id, a.number, a.result, pending, o.nowUS())
+			case a.status == http.StatusGone:
+				tx.Exec(update, a.id, a.number, a.result, failed, o.endpoint.mark)
 			case a.number > len(waits):
-				tx.Exec(finish, a.id, a.number, a.result, failed, a.body) // Resend needs the body.
+				tx.Exec(update, a.id, a.number, a.result, failed, neverUS)
 				o.deps.Logger.Error("gave up on a webhook", "id", a.id, "account", a.account, "result", a.result)
 			default:
-				tx.Exec("UPDATE deliveries SET result = $3, next_us = $4 WHERE id = $1 AND attempts = $2",
-					a.id, a.number, a.result, o.nowUS()+a.wait().Microseconds())
+				tx.Exec(update, a.id, a.number, a.result, pending, o.nowUS()+a.wait().Microseconds())
 				o.deps.Logger.Warn("a webhook will be tried again", "id", a.id, "attempt", a.number, "result", a.result)
 			}
 		}
@@ -130,19 +144,19 @@ func (o *Outbox) record(ctx context.Context, attempts []*attempt) error {
 
 // wait is up to a tenth longer than planned, so that webhooks that failed together do not return together.
 func (a *attempt) wait() time.Duration {
-	planned := waits[a.number-1]
+	planned := max(waits[a.number-1], a.retryAfter)
 	return planned + planned/1000*time.Duration(crc32.ChecksumIEEE([]byte(a.id))%100)
 }
 
-// Prune forgets some finished deliveries that are past their retention.
+// Prune forgets some finished deliveries that are past their retention, but none that marks an endpoint as gone.
 func (o *Outbox) Prune(ctx context.Context) error {
 	if !o.Wanted() {
 		return nil
 	}
 	return o.deps.DB.Write(ctx, func(tx *store.Tx) error {
 		var old []store.Args
-		tx.Query("SELECT id FROM deliveries WHERE raised_us < $1 AND state <> $2 ORDER BY raised_us, id LIMIT $3",
-			store.Args{o.nowUS() - keepFor.Microseconds(), pending, prunedAtOnce}, func(row store.Row) {
+		tx.Query("SELECT id FROM deliveries WHERE raised_us < $1 AND state <> $2 AND next_us <= $3 ORDER BY raised_us, id LIMIT $4",
+			store.Args{o.nowUS() - keepFor.Microseconds(), pending, neverUS, prunedAtOnce}, func(row store.Row) {
 				var id string
 				row.Scan(&id)
 				old = append(old, store.Args{id})

@@ -3,50 +3,58 @@ package alerts
 import (
 	"bytes"
 	"context"
-	"crypto/hmac"
-	"crypto/sha256"
 	"crypto/tls"
-	"encoding/base64"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"net"
 	"net/http"
 	"net/url"
 	"strconv"
-	"strings"
 	"time"
 )
 
 const (
 	attemptTimeout = 10 * time.Second
-	// minSecretBytes is the least that Standard Webhooks allows.
-	minSecretBytes = 24
 	maxAnswerBytes = 64 << 10
 )
 
 // Endpoint is where webhooks go. Any part of its URL may be a credential, so
 // no error or result repeats more of it than the host.
 type Endpoint struct {
-	url    string
-	secret []byte
-	client *http.Client
+	url     string
+	secrets *secrets
+	client  *http.Client
+	// mark is the next_us of a webhook to which this endpoint answered 410. See gone.go.
+	mark int64
 }
 
-// NewEndpoint checks a URL and a secret. Without a URL it returns nil.
-func NewEndpoint(address, secret string) (*Endpoint, error) {
+// answer is how an attempt ended. Its status is zero if there was no response.
+type answer struct {
+	status     int
+	result     string
+	retryAfter time.Duration
+}
+
+func (a answer) accepted() bool { return a.status/100 == 2 }
+
+// NewEndpoint checks a URL, and a secret or a file of them or both. Without a URL it returns nil.
+func NewEndpoint(address, secret, secretFile string) (*Endpoint, error) {
 	if address == "" {
 		return nil, nil
 	}
-	if parsed, err := url.Parse(address); err != nil || parsed.Hostname() == "" || (parsed.Scheme != "http" && parsed.Scheme != "https") {
+	parsed, err := url.Parse(address)
+	if err != nil || parsed.Hostname() == "" || (parsed.Scheme != "http" && parsed.Scheme != "https") {
 		return nil, errors.New("the webhook URL must be a valid http:// or https:// URL")
 	}
-	key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret, "whsec_"))
-	if err != nil || len(key) < minSecretBytes {
-		return nil, fmt.Errorf(`webhooks need a secret of "whsec_" and at least %d bytes in base64, `+
-			"such as ALLOT_WEBHOOK_SECRET=whsec_$(openssl rand -base64 32)", minSecretBytes)
+	signers, err := newSecrets(secret, secretFile)
+	if err != nil {
+		return nil, err
 	}
-	return &Endpoint{url: address, secret: key, client: &http.Client{
+	parsed.User = nil // The mark is stored, and must not help anyone to guess a password.
+	mark := neverUS + 1 + int64(crc32.ChecksumIEEE([]byte(parsed.String())))
+	return &Endpoint{url: address, secrets: signers, mark: mark, client: &http.Client{
 		Timeout:       attemptTimeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
@@ -57,28 +65,26 @@ func NewEndpoint(address, secret string) (*Endpoint, error) {
 }
 
 // send makes one attempt, and says how it ended.
-func (e *Endpoint) send(ctx context.Context, id string, body []byte) (result string, accepted bool) {
+func (e *Endpoint) send(ctx context.Context, id string, body []byte) answer {
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, e.url, bytes.NewReader(body))
 	if err != nil {
-		return describeFailure(err), false
+		return answer{result: describeFailure(err)}
 	}
 	// The receiver compares this with its own clock, so it is not the ledger's.
 	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
-	mac := hmac.New(sha256.New, e.secret)
-	fmt.Fprintf(mac, "%s.%s.%s", id, timestamp, body)
 	request.Header.Set("Content-Type", "application/json")
 	request.Header.Set("User-Agent", "Allot")
 	request.Header.Set("Webhook-Id", id)
 	request.Header.Set("Webhook-Timestamp", timestamp)
-	request.Header.Set("Webhook-Signature", "v1,"+base64.StdEncoding.EncodeToString(mac.Sum(nil)))
+	request.Header.Set("Webhook-Signature", e.secrets.sign(id, timestamp, body))
 
 	response, err := e.client.Do(request)
 	if err != nil {
-		return describeFailure(err), false
+		return answer{result: describeFailure(err)}
 	}
 	defer response.Body.Close()
 	_, _ = io.CopyN(io.Discard, response.Body, maxAnswerBytes) // Read only so that the connection can be used again.
-	return fmt.Sprintf("HTTP %d", response.StatusCode), response.StatusCode/100 == 2
+	return answer{response.StatusCode, fmt.Sprintf("HTTP %d", response.StatusCode), retryAfter(response.Header)}
 }
 
 // describeFailure passes on only the errors that cannot quote the URL or the answer.

@@ -33,6 +33,7 @@ func (o *Outbox) List(ctx context.Context, request *adminv1.ListDeliveriesReques
 	}
 	page := &adminv1.ListDeliveriesResponse{}
 	err := o.deps.DB.Read(ctx, func(tx *store.Tx) error {
+		gone := o.Wanted() && o.isMarked(tx)
 		tx.Query("SELECT id, type, account, raised_us, state, attempts, result, next_us FROM deliveries WHERE "+where+
 			" ORDER BY raised_us DESC, id DESC LIMIT $4", args, func(row store.Row) {
 			if len(page.Deliveries) == size {
@@ -43,7 +44,7 @@ func (o *Outbox) List(ctx context.Context, request *adminv1.ListDeliveriesReques
 			var attempts, nextUS int64
 			row.Scan(&d.Id, &d.Type, &d.Account, &last.Numbers[0], &d.State, &attempts, &d.LastResult, &nextUS)
 			last.Text, d.RaisedAt, d.Attempts = d.Id, timestamppb.New(utc(last.Numbers[0])), int32(attempts)
-			if nextUS != 0 {
+			if d.State == pending && !gone {
 				d.NextAttemptAt = timestamppb.New(utc(nextUS))
 			}
 			page.Deliveries = append(page.Deliveries, d)

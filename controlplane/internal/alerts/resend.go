@@ -14,7 +14,8 @@ import (
 
 var deliveryID = regexp.MustCompile(`^msg_[0-9a-f]{32}$`)
 
-// Resend gives a failed delivery all its attempts again, with the same id and body.
+// Resend gives a failed delivery all its attempts again, with the same id and body. If that one
+// marks the endpoint as gone, the others follow it.
 func (o *Outbox) Resend(ctx context.Context, actor, id string) (*adminv1.Delivery, error) {
 	if !deliveryID.MatchString(id) {
 		return nil, refuse(ledger.Invalid, `a webhook's id is "msg_" and 32 hex digits, as allot webhooks lists it`)
