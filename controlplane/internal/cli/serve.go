@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -43,8 +42,9 @@ set is made on the first start, printed once, and works from then on.`,
 	flags.StringVar(&f.options.Database, "db", "", "the `PATH` of a SQLite file, or a postgres:// URL")
 	flags.StringVar(&f.options.Redis, "redis", "", "the `URL` of the Redis in which replicas share rate limits")
 	flags.StringVar(&f.options.WebhookURL, "webhook-url", "", "send webhooks to this `URL`, signed with $"+webhookSecretVariable)
+	flags.StringVar(&f.options.WebhookSecretFile, "webhook-secret-file", "", "sign webhooks with each secret in this `FILE`, which is reloaded when it changes")
 	flags.StringVar(&f.listen, "listen", defaultListen, "the `ADDRESS` to serve on")
-	flags.StringVar(&f.certFile, "tls-cert", "", "serve https with the certificate chain in this PEM `FILE`")
+	flags.StringVar(&f.certFile, "tls-cert", "", "serve https with the certificate chain in this PEM `FILE`, which is reloaded when it changes")
 	flags.StringVar(&f.keyFile, "tls-key", "", "the PEM `FILE` of the certificate's private key")
 	flags.StringVar(&f.logFormat, "log-format", "", "text or json (default json under --json, else text)")
 	flags.StringVar(&f.logLevel, "log-level", "info", "debug, info, warn or error")
@@ -59,9 +59,13 @@ func (a *app) serve(ctx context.Context, f serveFlags) (err error) {
 	if err != nil {
 		return err
 	}
-	web, err := newHTTPServer(f.certFile, f.keyFile, logger)
-	if err != nil {
-		return err
+	web := newHTTPServer(logger)
+	var certificate *certificateFiles
+	if f.certFile != "" {
+		if certificate, err = openCertificate(f.certFile, f.keyFile, logger); err != nil {
+			return err
+		}
+		web.TLSConfig = certificate.config()
 	}
 	// The port comes first, so that a start that cannot have it makes no database and no tokens.
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", f.listen)
@@ -93,6 +97,9 @@ func (a *app) serve(ctx context.Context, f serveFlags) (err error) {
 		defer stop()
 		serveErr = serveHTTP(web, listener, logger)
 	})
+	if certificate != nil {
+		running.Go(func() { certificate.follow(ctx) })
+	}
 	<-ctx.Done()
 	logger.Info("shutting down")
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
@@ -105,7 +112,7 @@ func (a *app) serve(ctx context.Context, f serveFlags) (err error) {
 	return errors.Join(runErr, serveErr)
 }
 
-func newHTTPServer(certFile, keyFile string, logger *slog.Logger) (*http.Server, error) {
+func newHTTPServer(logger *slog.Logger) *http.Server {
 	web := &http.Server{
 		Protocols:         new(http.Protocols),
 		ReadHeaderTimeout: 10 * time.Second,
@@ -120,15 +127,7 @@ func newHTTPServer(certFile, keyFile string, logger *slog.Logger) (*http.Server,
 	web.Protocols.SetHTTP1(true)
 	web.Protocols.SetHTTP2(true)
 	web.Protocols.SetUnencryptedHTTP2(true)
-	if certFile == "" {
-		return web, nil
-	}
-	certificate, err := tls.LoadX509KeyPair(certFile, keyFile)
-	if err != nil {
-		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
-	}
-	web.TLSConfig = &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}
-	return web, nil
+	return web
 }
 
 func serveHTTP(web *http.Server, listener net.Listener, logger *slog.Logger) (err error) {
