@@ -109,7 +109,7 @@ func TestTheDoctorOnReplicas(t *testing.T) {
 		mentions(t, c.get("/metrics").Body.String(), "allot_replicas_disagree 1", "allot_redis_up 1", "allot_clock_skew_seconds -2.")
 
 		other.Kill()
-		c.writePolicy("version: 1\nlimts: {}\n")
+		c.writePolicy(ratePolicy + "limts: {}\n")
 		ok(t, c.Step(t.Context()))
 		mentions(t, c.findings(), "cannot use Redis", "is not in force", "limts")
 		mentions(t, c.get("/metrics").Body.String(), "allot_redis_up 0")

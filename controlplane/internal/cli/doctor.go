@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -38,6 +39,7 @@ func (a *app) doctor(ctx context.Context) error {
 	// With SQLite, no other clock could show that the control plane's is wrong.
 	theirs := report.CheckedAt.AsTime()
 	if skew := max(asked.Sub(theirs), time.Until(theirs)); skew > maxOwnSkew {
+		report.Findings = slices.DeleteFunc(report.Findings, func(f *adminv1.Finding) bool { return f.Check == "clocks" && f.Status == doctor.OK })
 		report.Findings = append(report.Findings, &adminv1.Finding{
 			Check: "clocks", Status: doctor.Warning,
 			Summary: fmt.Sprintf("The control plane's clock and this machine's are %v apart.", skew.Round(time.Second)),

@@ -9,14 +9,14 @@ import (
 
 func TestDoctor(t *testing.T) {
 	s, p := pricedShell(t)
-	s.has(s.ok("doctor"), "ok       database  It takes writes.", "warning  proxies   No proxy is connected",
-		"Check that Envoy has loaded the filter", "The control plane's clock and this machine's are")
+	s.has(s.ok("doctor"), "ok database It takes writes.", "warning proxies No proxy is connected",
+		"Check that Envoy has loaded the filter", "warning clocks The control plane's clock and this machine's are")
 	s.has(s.ok("doctor", "--json"), `"check": "redis"`, `"status": "warning"`)
 
-	planetest.Check(t, os.WriteFile(p.Options.PolicyFile, []byte("version: 1\nlimts: {}\n"), 0o600))
+	planetest.Check(t, os.WriteFile(p.Options.PolicyFile, []byte(pricesPolicy()+"limts: {}\n"), 0o600))
 	p.Work()
 	status, stdout, stderr := s.run("doctor")
-	s.has(stdout, "problem  policy", "limts", "Mend the file.")
+	s.has(stdout, "problem policy", "limts", "Mend the file.")
 	if s.has(stderr, "found 1 problem"); status != 1 {
 		t.Errorf("the exit status is %d", status)
 	}

@@ -45,7 +45,7 @@ func checkPolicy(d *Deployment, r *report) string {
 	for _, one := range d.live() {
 		switch {
 		case len(one.Faults) > 0:
-			r.add(Problem, fmt.Sprintf("The policy file of replica %s is not in force: %s", one.Name, one.Faults[0]),
+			r.add(Problem, fmt.Sprintf("The policy file of replica %s is not in force: %s.", one.Name, one.Faults[0]),
 				"Mend the file. `allot check` lists its faults. Until then, the replica would not start again.")
 		case one.Policy != d.Policy:
 			r.add(Problem, fmt.Sprintf("The policy file of replica %s differs from version %d, which is in force.", one.Name, d.PolicyVersion),
