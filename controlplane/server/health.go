@@ -16,7 +16,11 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 )
 
-const healthTimeout = 2 * time.Second
+const (
+	healthTimeout = 2 * time.Second
+	// Every proxy checks several times a second, so a good read is believed for this long.
+	healthyFor = 200 * time.Millisecond
+)
 
 func (s *Server) serveHealth(w http.ResponseWriter, r *http.Request) {
 	if err := s.health(r.Context()); err != nil {
@@ -34,12 +38,14 @@ func (s *Server) health(ctx context.Context) error {
 		return errors.New("shutting down")
 	default:
 	}
-	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
-	defer cancel()
-	if _, err := s.ledger.Policy(ctx); err != nil {
-		return errors.New("the database is unavailable")
+	if last := s.readableAt.Load(); last == nil || time.Since(*last) > healthyFor {
+		ctx, cancel := context.WithTimeout(ctx, healthTimeout)
+		defer cancel()
+		if _, err := s.ledger.Policy(ctx); err != nil {
+			return errors.New("the database is unavailable")
+		}
+		s.readableAt.Store(new(time.Now()))
 	}
-	// Every proxy checks several times a second, so a check makes no write of its own.
 	if _, err := s.presence.Latest(); err != nil {
 		return errors.New("the database takes no writes")
 	}

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/alerts"
@@ -81,6 +82,8 @@ type Server struct {
 	presence  *replica.Presence
 	incidents *incidents
 	usesRedis bool
+	// readableAt is when a health check last read the database.
+	readableAt atomic.Pointer[time.Time]
 
 	stopping chan struct{}
 	stop     func()

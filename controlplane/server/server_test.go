@@ -194,7 +194,22 @@ func TestReplicas(t *testing.T) {
 	})
 	t.Run("keep storage errors to themselves", func(t *testing.T) {
 		p := open(t, postgres.NewDatabase(t), quotaPolicy)
+		p.run()
+		last, watched := p.watch(nil, 0), make(chan int)
+		go func() {
+			request := &edgev1.WatchRequest{Proxy: proxy, Epoch: last.Epoch, Cursor: last.Cursor, PolicyVersion: last.PolicyVersion, WaitUs: time.Hour.Microseconds()}
+			watched <- p.edge("Watch", request, &edgev1.WatchResponse{}).Code
+		}()
 		postgres.Kill()
+		select {
+		case code := <-watched:
+			if code != http.StatusServiceUnavailable {
+				t.Errorf("the watch ended with %d", code)
+			}
+		case <-time.After(15 * time.Second):
+			t.Error("the watch outlived the database")
+			<-watched
+		}
 		answer := p.edge("Sync", &edgev1.SyncRequest{Proxy: proxy}, &edgev1.SyncResponse{})
 		if want := `{"code":"unavailable","message":"the ledger is unavailable; the call is safe to repeat"}`; answer.Body.String() != want {
 			t.Errorf("got %s", answer.Body)

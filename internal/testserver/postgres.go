@@ -132,10 +132,11 @@ func postgresHome(tb testing.TB) (string, *syscall.Credential) {
 	return dir, &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
 }
 
-// publicTempDir is $TMPDIR if every user may write there, and otherwise /tmp.
+// publicTempDir is in memory if there is room, which makes the hundreds of databases that tests create much cheaper.
 func publicTempDir() string {
-	if info, err := os.Stat(os.TempDir()); err == nil && info.Mode()&os.ModeSticky != 0 {
-		return os.TempDir()
+	var space syscall.Statfs_t
+	if syscall.Statfs("/dev/shm", &space) == nil && float64(space.Bavail)*float64(space.Bsize) > 8<<30 {
+		return "/dev/shm"
 	}
 	return "/tmp"
 }

@@ -62,14 +62,26 @@ func (f *Feed) Head() int64 {
 	return f.head
 }
 
-// Poll notices what other replicas have published.
+// Poll notices what other replicas have published. If it fails, watchers look
+// for themselves, and fail too, so that their proxies go to another replica.
 func (f *Feed) Poll(ctx context.Context) error {
-	return f.db.Read(ctx, func(tx *store.Tx) error {
+	err := f.db.Read(ctx, func(tx *store.Tx) error {
 		var head int64
 		tx.Get("SELECT feed_head FROM meta", nil, &head)
 		tx.AfterCommit(func() { f.observe(head) })
 		return nil
 	})
+	if err != nil {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.wake()
+	}
+	return err
+}
+
+func (f *Feed) wake() {
+	close(f.grown)
+	f.grown = make(chan struct{})
 }
 
 func (f *Feed) observe(head int64) {
@@ -78,8 +90,7 @@ func (f *Feed) observe(head int64) {
 	// A head that fell is news too: the database was restored.
 	if head != f.head {
 		f.head = head
-		close(f.grown)
-		f.grown = make(chan struct{})
+		f.wake()
 	}
 }
 
