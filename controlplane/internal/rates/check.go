@@ -48,8 +48,10 @@ func (s *redisStore) start(ctx context.Context) error {
 	if explained.lasting {
 		return explained
 	}
-	if err := s.endpoint.findTLSFault(ctx); err != nil {
-		return err
+	if reply := redis.Error(nil); !errors.As(err, &reply) {
+		if err := s.endpoint.findTLSFault(ctx); err != nil {
+			return err
+		}
 	}
 	s.warn("Redis is unavailable, so its set-up has not been checked: " + explained.Error())
 	return nil

@@ -156,7 +156,7 @@ func TestStartWarns(t *testing.T) {
 	equal(t, "warnings if the policy cannot be read", warnings(userURL(t, server, leastRule)), "")
 
 	for setting, cause := range map[string]string{"maxmemory 1": "raise its maxmemory", "min-replicas-to-write 1": "NOREPLICAS"} {
-		store := openPatient(t, testserver.RedisOptions{Config: setting}.Redis(t).URL())
+		store := openPatient(t, testserver.RedisOptions{Config: setting}.Redis(t).URL()+"?max_retries=-1")
 		must(t, store.start(t.Context()))
 		says(t, strings.Join(store.Warnings(), "\n"), "has not been checked", cause)
 	}

@@ -1,7 +1,6 @@
 package rates
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -9,7 +8,6 @@ import (
 	"log/slog"
 	"net/url"
 	"strings"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -97,9 +95,6 @@ func newSingleClient(url string, files tlsFiles) (redis.UniversalClient, endpoin
 	return redis.NewClient(options), endpoint{single, options.Addr, options.TLSConfig}, nil
 }
 
-// sentinelTimeout bounds one dial or read in a Sentinel group.
-const sentinelTimeout = time.Second
-
 func newSentinelClient(url string, files tlsFiles) (redis.UniversalClient, endpoint, error) {
 	options, err := redis.ParseFailoverURL(url)
 	if err != nil {
@@ -109,14 +104,10 @@ func newSentinelClient(url string, files tlsFiles) (redis.UniversalClient, endpo
 		return nil, endpoint{}, errors.New("counters are written, so calls cannot be routed to replicas")
 	}
 	options.ContextTimeoutEnabled, options.DialerRetries = true, 1
-	files.addTo(options.TLSConfig)
-
-	// go-redis asks Sentinel within the dial of the primary, and keeps a frozen Sentinel
-	// if that dial runs out first. So the dial has time for every try at asking, twice over.
-	oneDial := cmp.Or(options.DialTimeout, sentinelTimeout)
-	options.Dialer = dialer(options.TLSConfig, oneDial)
-	options.ReadTimeout, options.MaxRetries = cmp.Or(options.ReadTimeout, sentinelTimeout), cmp.Or(options.MaxRetries, 1)
-	options.DialTimeout = 2 * time.Duration(max(options.MaxRetries, 1)+1) * (max(oneDial, 0) + max(options.ReadTimeout, sentinelTimeout))
+	if options.TLSConfig != nil {
+		files.addTo(options.TLSConfig)
+		options.Dialer = dialer(options.TLSConfig, options.DialTimeout)
+	}
 	first := endpoint{sentinel, options.SentinelAddrs[0], options.TLSConfig}
 	return redis.NewFailoverClient(options), first, nil
 }

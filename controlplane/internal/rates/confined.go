@@ -50,16 +50,19 @@ func checkBucketsAreConfined(ctx context.Context, primary *redis.Client) error {
 	}
 	// This also matches a bucket's other keys, which are not hashes.
 	keys := primary.Scan(ctx, 0, fmt.Sprintf("allot:%d:{*}:bucket:*", keyFormat), scanStep).Iterator()
-	for seen := 0; seen < bucketSample && keys.Next(ctx); {
-		counter, err := primary.HGet(ctx, keys.Val(), "counter").Result()
+	seen := 0
+	for key := range keys.Vals(ctx) {
+		counter, err := primary.HGet(ctx, key, "counter").Result()
 		switch {
 		case errors.Is(err, redis.Nil) || redis.HasErrorPrefix(err, "WRONGTYPE"):
 		case err != nil:
 			return unknown(err)
 		case counter != confinedMark:
-			return &failure{outsideRemedy, errors.New("found " + keys.Val()), true}
+			return &failure{outsideRemedy, errors.New("found " + key), true}
 		default:
-			seen++
+			if seen++; seen == bucketSample {
+				return nil
+			}
 		}
 	}
 	if keys.Err() != nil {

@@ -73,7 +73,7 @@ func TestFrozenSentinelIsReplaced(t *testing.T) {
 	group := testserver.RedisOptions{TLS: testserver.NewAuthority(t)}.Sentinel(t)
 	spare := group.AddSentinel()
 	spare.Kill() // So that the client chooses the first.
-	store := started(t, group.URL()+"&addr="+spare.Addr())
+	store := started(t, group.URL()+"&dial_timeout=1s&read_timeout=1s&addr="+spare.Addr())
 	spare.Start()
 	group.Sentinel.Pause()
 	must(t, group.Primary.Client().ClientKillByFilter(t.Context(), "TYPE", "normal").Err())
@@ -92,7 +92,7 @@ func TestFrozenShardIsReplaced(t *testing.T) {
 	for _, server := range append(servers, replica) {
 		setUser(t, server, "allot", leastRule+" "+clusterRule)
 	}
-	store := started(t, as("allot", cluster.URL()))
+	store := started(t, as("allot", cluster.URL())+"&read_timeout=1s") // Reloading the slots may ask the frozen node first.
 	retry(t, store, r.batch("a", 4*one, exactly(2*one)))
 	eventually(t, "replication", func() bool {
 		offset := func(s *testserver.RedisServer) string {

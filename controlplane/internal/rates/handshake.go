@@ -20,12 +20,11 @@ func (e endpoint) findTLSFault(ctx context.Context) error {
 		}
 		return nil
 	}
-	err := e.greet(ctx, e.tls)
-	switch {
-	case isTLSAlert(err):
-		return e.explain(err)
-	case err != nil && e.greet(ctx, nil) == nil:
+	if e.greet(ctx, nil) == nil {
 		return errors.New("the server does not use TLS on this port: give its tls-port, or start the URL with redis")
+	}
+	if err := e.greet(ctx, e.tls); isTLSAlert(err) {
+		return e.explain(err)
 	}
 	return nil
 }
@@ -34,7 +33,7 @@ func (e endpoint) findTLSFault(ctx context.Context) error {
 func (e endpoint) greet(ctx context.Context, config *tls.Config) error {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	conn, err := dialer(config, 0)(ctx, "tcp", e.address)
+	conn, err := dialer(config, handshakeTimeout)(ctx, "tcp", e.address)
 	if err != nil {
 		return err
 	}

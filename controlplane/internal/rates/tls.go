@@ -1,6 +1,7 @@
 package rates
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -67,6 +68,9 @@ func (f tlsFiles) addTo(config *tls.Config) {
 	}
 }
 
+// defaultDialTimeout is go-redis's, which it does not apply to every use of another dialer.
+const defaultDialTimeout = 5 * time.Second
+
 // dialer connects to any member of a Sentinel group or a cluster. config may be nil.
 func dialer(config *tls.Config, timeout time.Duration) func(ctx context.Context, network, address string) (net.Conn, error) {
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
@@ -74,7 +78,8 @@ func dialer(config *tls.Config, timeout time.Duration) func(ctx context.Context,
 		if err != nil {
 			return nil, err
 		}
-		return redis.NewDialer(&redis.Options{TLSConfig: forMember(config, host), DialTimeout: timeout})(ctx, network, address)
+		options := &redis.Options{TLSConfig: forMember(config, host), DialTimeout: cmp.Or(timeout, defaultDialTimeout)}
+		return redis.NewDialer(options)(ctx, network, address)
 	}
 }
 
