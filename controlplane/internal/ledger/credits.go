@@ -129,6 +129,9 @@ func (c *credits) at(nowUS int64) balance.Credits {
 	return sum
 }
 
+// hasUndrawn is true while a balance that is worked out from the credits would leave out what they are about to pay.
+func (c *credits) hasUndrawn() bool { return c != nil && c.undrawn > 0 }
+
 // promised is the part of the balance that may be spent already, or lent, outside one period.
 func (c *credits) promised(outside *counter, nowUS int64) amount.Amount {
 	if c == nil {

@@ -57,6 +57,25 @@ func aCeilingIsLentLikeAHardCap(w *world) {
 	same(w, "the room that the proxy works out", 30*one+lease.CeilingShift-lease.Used, 12*one)
 }
 
+func lateUsageThatAnExpiredLotPaysForTakesNoRoom(w *world) {
+	w.usePolicy(walletPolicy)
+	acme, a := w.create("acme", "roofed"), w.newProxy("a")
+	w.buy(acme, 50, w.nowUS()+minuteUS)
+	w.pass(time.Second)
+	validUS := w.nowUS()
+	a.holds(acme, everything, 80)
+	late := a.batch(acme, ask{limit: "units", used: 35})
+	w.pass(time.Minute)
+	lease := a.send(late).Leases[0]
+	same(w, "the room that the proxy works out", 30*one+lease.CeilingShift-lease.Used, 20*one)
+	same(w, "the credits that it is told have expired", lease.Credits.Expired, 25*one)
+
+	a.holds(acme, everything, 20)
+	a.recalls()
+	must(w.Record(w.t.Context(), []UsageEvent{{Account: "acme", Limit: "units", Amount: 25 * amount.One, AtUS: validUS, IdempotencyKey: "job"}}))
+	same(w, "the recalls after usage that the lot pays for", a.recalls(), nil)
+}
+
 func recordedUsageRecallsWhatIsNoLongerThere(w *world) {
 	acme, a := w.create("acme", "free"), w.proxy("a")
 	a.holds(acme, ask{limit: "units", least: 1, need: 60}, 60)

@@ -196,6 +196,7 @@ func (t *txn) postRecordings(recordings []recording) {
 	}
 	t.load()
 	var overlent []*counter
+	var undrawn []*recording
 	for i := range recordings {
 		r := &recordings[i]
 		open, openPeriod := t.currentCounter(r.limit, r.account, owner.Account)
@@ -205,12 +206,34 @@ func (t *txn) postRecordings(recordings []recording) {
 		if r.total != open && open.credits == nil {
 			continue
 		}
-		if open.endUS = openPeriod.EndUS; t.policy.capsAccount(r.limit, r.account.Account) {
+		if open.endUS = openPeriod.EndUS; open.credits.hasUndrawn() {
+			undrawn = append(undrawn, r)
+		} else if t.policy.capsAccount(r.limit, r.account.Account) {
 			overlent = t.measureRecorded(overlent, r, open, nil)
 		}
 		if r.Key != 0 && r.total == open {
 			overlent = t.measureRecorded(overlent, r, t.counter(open.of(owner.ID(r.Key))), r.key.Key)
 		}
+	}
+	t.recall(overlent)
+	t.measureOnceDrawn(undrawn)
+}
+
+// measureOnceDrawn measures accounts' open periods when their lots have paid for some recordings, which can raise a ceiling.
+func (t *txn) measureOnceDrawn(recordings []*recording) {
+	if len(recordings) == 0 {
+		return
+	}
+	t.flush()
+	for _, r := range recordings {
+		t.currentCounter(r.limit, r.account, owner.Account)
+	}
+	t.load()
+	var overlent []*counter
+	for _, r := range recordings {
+		open, openPeriod := t.currentCounter(r.limit, r.account, owner.Account)
+		open.endUS = openPeriod.EndUS
+		overlent = t.measureRecorded(overlent, r, open, nil)
 	}
 	t.recall(overlent)
 }

@@ -27,6 +27,13 @@ type settlement struct {
 	recalls []*counter
 	// keyless are the counters that stand for callers without a key.
 	keyless []*counter
+	// undrawn are the reports that were answered while their credits had yet to pay for some usage.
+	undrawn []batchReport
+}
+
+type batchReport struct {
+	batch  *batch
+	report *report
 }
 
 // settle runs the reports that have lease rows, under their accounts' locks.
@@ -62,6 +69,26 @@ func (t *txn) settle(s *settlement) {
 	}
 	t.saveLeases(s)
 	t.recall(s.recalls)
+	t.answerOnceDrawn(s.undrawn)
+}
+
+// answerOnceDrawn gives some reports their true figures. Late usage that an expired lot pays
+// for raises a ceiling, and a proxy that believes a quota to be spent does not ask again.
+func (t *txn) answerOnceDrawn(undrawn []batchReport) {
+	if len(undrawn) == 0 {
+		return
+	}
+	t.flush()
+	for _, each := range undrawn {
+		each.report.counter = t.counter(each.report.counter.counterID)
+		t.nameCredits(each.report.counter, each.batch.account)
+	}
+	t.load()
+	for _, each := range undrawn {
+		if t.answerBalance(each.report); each.report.isNew && each.report.current {
+			t.measureReport(each.batch, each.report)
+		}
+	}
 }
 
 // nameRows names all that a report can change.
@@ -110,18 +137,16 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 		if lendable {
 			t.lend(s, batch, r)
 		}
-		if current && batch.isTallied() {
+		if current && batch.isTallied() && !c.credits.hasUndrawn() {
 			t.measureReport(batch, r)
 		}
 	} else if isRate(r.Kind) {
 		return
 	}
 
-	standing := t.balanceOf(c, r.counted, r.cap)
-	r.answer.Held, r.answer.Used, r.answer.Granted, r.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), c.credits.leaseTTL(t.nowUS)
-	if r.answer.CeilingShift = int64(standing.CeilingShift()); standing.Credits != (balance.Credits{}) {
-		sum := standing.Credits
-		r.answer.Credits = &edgev1.Credits{Bought: int64(sum.Bought), Expired: int64(sum.Expired), Left: int64(sum.Left), Debt: int64(sum.Debt)}
+	standing := t.answerBalance(r)
+	if r.answer.Held, r.answer.TtlUs = int64(lease.held), c.credits.leaseTTL(t.nowUS); c.credits.hasUndrawn() {
+		s.undrawn = append(s.undrawn, batchReport{batch, r})
 	}
 	if current && r.period != r.named(batch) {
 		r.answer.PeriodStartUs, r.answer.PeriodEndUs = r.period.StartUS, r.period.EndUS
@@ -134,6 +159,16 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 	if r.answer.Recalling || (debt && lent > left && lent > lease.held) {
 		s.recalls = append(s.recalls, c)
 	}
+}
+
+// answerBalance tells a proxy how a report's counter stands.
+func (t *txn) answerBalance(r *report) balance.Balance {
+	standing := t.balanceOf(r.counter, r.counted, r.cap)
+	r.answer.Used, r.answer.Granted, r.answer.CeilingShift = int64(standing.Net()), int64(standing.Extra()), int64(standing.CeilingShift())
+	if sum := standing.Credits; sum != (balance.Credits{}) {
+		r.answer.Credits = &edgev1.Credits{Bought: int64(sum.Bought), Expired: int64(sum.Expired), Left: int64(sum.Left), Debt: int64(sum.Debt)}
+	}
+	return standing
 }
 
 // measureReport goes by the policy in force, even if the proxy has an older one.

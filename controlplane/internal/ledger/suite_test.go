@@ -77,7 +77,7 @@ var behaviours = []func(*world){
 
 	noLeaseOutlivesItsLot,
 	twoPeriodsDoNotLendTheSameCredits,
-	aCeilingIsLentLikeAHardCap,
+	aCeilingIsLentLikeAHardCap, lateUsageThatAnExpiredLotPaysForTakesNoRoom,
 	recordedUsageRecallsWhatIsNoLongerThere,
 
 	historyIsGroupedByDimensions,
