@@ -5,7 +5,8 @@
 // the control plane, clients and an upstream. Directed tests script a world by
 // hand. A trial (trial.go) lets a seed choose a fleet, a policy, traffic,
 // changes and faults, then heals, requires convergence, and audits every
-// decision against the eight promises (audit*.go).
+// decision against the eight promises (audit*.go). Credits are checked against
+// a model of their own (wallet.go).
 //
 //	go test ./e2e/sim                                       # directed tests and a quick batch
 //	go test ./e2e/sim -run TestSeeds -first 1 -seeds 10000  # a long batch

@@ -35,40 +35,48 @@ func (t *trial) scheduleFunding() {
 	}
 }
 
-const contestLength = 2 * time.Second
+const contestLength = 3 * time.Second
 
-// contest leaves one proxy with a lease of a new lot while the lot expires, a period ends or usage
-// is recorded. The other proxies then spend all that they can, and that one goes last.
-// Chance alone seldom brings these together.
+// contest leaves one proxy with an idle lease of a new lot. Then the lot expires, or others take
+// what the lease was lent from, and the proxy tries to spend it. Chance seldom brings these together.
 func (t *trial) contest(a *account) {
 	if !t.control.up() {
 		return
 	}
-	holder, event := pick(t.world, t.living()...), pick(t.world, t.renew, t.renew, t.record, nil)
-	life := forever
-	if event == nil {
-		life = between(t.world, 300*time.Millisecond, time.Second)
-	}
 	t.counts["contests for a lot"]++
-	t.buy(a, whole(between(t.world, 16, 30)), life)
-	spend := func(at time.Duration, count int, from func() []*proxy) {
-		t.after(at, func() {
-			for proxies := from(); count > 0 && len(proxies) > 0; count-- {
+	holder, size, life := pick(t.world, t.living()...), whole(between(t.world, 16, 30)), forever
+	spend := func(wait time.Duration, count int, proxies ...*proxy) {
+		t.after(wait, func() {
+			for i := 0; i < count && len(proxies) > 0; i++ {
 				t.visit(pick(t.world, proxies...), a, a.keys[0], fundedRoutes[t.funded][0], script{cost: "2"})
 			}
 		})
 	}
-	alone := func() []*proxy { return []*proxy{holder} }
-	others := func() []*proxy { return slices.DeleteFunc(t.living(), func(p *proxy) bool { return p == holder }) }
-	spend(50*time.Millisecond, 1, alone)
-	t.after(200*time.Millisecond, func() {
-		if holder.cut == connected && t.chance(0.7) {
-			t.cutOff(holder, contestLength-200*time.Millisecond)
+	cutOff := func() {
+		if holder.cut == connected {
+			t.cutOff(holder, contestLength-reportLag)
 		}
-		if event != nil && t.control.up() {
-			event(a)
+	}
+	// It comes when the holder has nothing more to report.
+	event := cutOff
+	switch t.random.IntN(4) {
+	case 0:
+		life = between(t.world, 1400*time.Millisecond, 2*time.Second)
+	case 1:
+		event = func() { t.recordCost(a, 2*size) }
+	default:
+		event = func() {
+			cutOff()
+			t.renew(a)
+			spend(100*time.Millisecond, 50, slices.DeleteFunc(t.living(), func(p *proxy) bool { return p == holder })...)
+		}
+	}
+	t.buy(a, size, life)
+	spend(50*time.Millisecond, 1, holder)
+	t.after(1300*time.Millisecond, func() {
+		if t.control.up() {
+			event()
 		}
 	})
-	spend(1300*time.Millisecond, 40, others)
-	spend(1700*time.Millisecond, 6, alone)
+	spend(2500*time.Millisecond, 6, holder)
 }

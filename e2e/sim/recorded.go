@@ -24,10 +24,12 @@ type recording struct {
 	plan           string
 }
 
-// record sends a new event, and sends it again in the same call or a later one.
-func (t *trial) record(a *account) {
+func (t *trial) record(a *account) { t.recordCost(a, whole(between(t.world, 1, 12))) }
+
+// recordCost sends a new event, and sends it again in the same call or a later one.
+func (t *trial) recordCost(a *account, cost amount.Amount) {
 	l, w := t.funded, t.walletOf(a)
-	r := &recording{key: pick(t.world, nil, a.keys[0]), amount: whole(between(t.world, 1, 12)), usedAt: t.now, sentAt: t.now}
+	r := &recording{key: pick(t.world, nil, a.keys[0]), amount: cost, usedAt: t.now, sentAt: t.now}
 	r.event = &adminv1.UsageEvent{Account: a.id, Limit: l.name, Amount: r.amount.String(), IdempotencyKey: strconv.Itoa(len(a.recordings))}
 	if r.key != nil {
 		r.event.KeyId = render.KeyID(r.key.id)
