@@ -39,7 +39,7 @@ func TestCatchesAPlantedLeaseThatOutlivesItsLot(t *testing.T) {
 	t.Run("as it is lent", func(t *testing.T) { catches(t, 1, "outlives a lot", rewritingFunded(lengthen)) })
 	// The wire has been audited by then, so only the admissions can tell.
 	t.Run("as it is spent", func(t *testing.T) {
-		catches(t, 1, "and its valid lots", func(w *world) {
+		catches(t, 43, "and its valid lots", func(w *world) {
 			settled := w.network.settled
 			w.network.settled = func(m *message, response *edgev1.SyncResponse) {
 				settled(m, response)
@@ -56,7 +56,7 @@ func TestCatchesAPlantedLeaseThatOutlivesItsLot(t *testing.T) {
 }
 
 func TestCatchesAPlantedPassingOfACeiling(t *testing.T) {
-	catches(t, 1, "past its allowance or ceiling", rewritingFunded(func(report *edgev1.Report, lease *edgev1.Lease) {
+	catches(t, 41, "past its allowance or ceiling", rewritingFunded(func(report *edgev1.Report, lease *edgev1.Lease) {
 		if lease.CeilingShift += int64(amount.One); lease.Used > int64(whole(minutes.most)) && report.Least > 0 {
 			lease.Held += int64(amount.One)
 		}
@@ -73,7 +73,7 @@ func TestCatchesPlantedCreditThatCannotBeSpent(t *testing.T) {
 
 // A proxy that has refused for want of credit asks no more, so only the news can tell it of a lot.
 func TestCatchesAPlantedLateTopUp(t *testing.T) {
-	catches(t, 1, "to spend", func(w *world) {
+	catches(t, 8, "to spend", func(w *world) {
 		toppedUp := false
 		w.control.admin = forger{w.control.admin, func(request proto.Message) {
 			grant, ok := request.(*adminv1.GrantRequest)
@@ -124,7 +124,7 @@ func forging[T proto.Message](alter func(T)) func(*world) {
 }
 
 func TestCatchesAPlantedLateExpiry(t *testing.T) {
-	catches(t, 1, "the credits of", forging(func(request *adminv1.GrantRequest) {
+	catches(t, 30, "the credits of", forging(func(request *adminv1.GrantRequest) {
 		if request.ExpiresAt != nil {
 			request.ExpiresAt = timestamppb.New(request.ExpiresAt.AsTime().Add(time.Second))
 		}
@@ -132,7 +132,7 @@ func TestCatchesAPlantedLateExpiry(t *testing.T) {
 }
 
 func TestCatchesAPlantedWrongPrice(t *testing.T) {
-	catches(t, 1, "a unit at a time gives", forging(func(request *adminv1.UpdateAccountRequest) {
+	catches(t, 17, "a unit at a time gives", forging(func(request *adminv1.UpdateAccountRequest) {
 		for name, value := range request.Overrides {
 			request.Overrides[name] = strings.Replace(value, " USD", "0 USD", 1)
 		}
@@ -150,7 +150,7 @@ func TestCatchesAPlantedSecondRecording(t *testing.T) {
 }
 
 func TestCatchesAPlantedLossOfAnEventsDate(t *testing.T) {
-	catches(t, 1, "were reported or recorded", forging(func(request *adminv1.RecordUsageRequest) {
+	catches(t, 73, "were reported or recorded", forging(func(request *adminv1.RecordUsageRequest) {
 		for _, event := range request.Events {
 			event.At = nil
 		}

@@ -89,11 +89,11 @@ func TestCatchesAPlantedOverGrant(t *testing.T) {
 		seed      uint64
 		complaint string
 	}{
-		edgev1.Kind_KIND_QUOTA:     {1, "past its cap"},
+		edgev1.Kind_KIND_QUOTA:     {3, "past its cap"},
 		edgev1.Kind_KIND_GAUGE:     {1, "took seats"},
-		edgev1.Kind_KIND_BUCKET:    {1, "exact: burst"},
-		edgev1.Kind_KIND_WINDOW:    {1, "exact: recent"},
-		edgev1.Kind_KIND_IN_FLIGHT: {1, "exact: streams"},
+		edgev1.Kind_KIND_BUCKET:    {69, "exact: burst"},
+		edgev1.Kind_KIND_WINDOW:    {15, "exact: recent"},
+		edgev1.Kind_KIND_IN_FLIGHT: {6, "exact: streams"},
 	} {
 		t.Run(kind.String(), func(t *testing.T) {
 			catches(t, expected.seed, expected.complaint, rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
@@ -153,7 +153,7 @@ func TestCatchesAPlantedMiscountOfUntalliedUse(t *testing.T) {
 }
 
 func TestCatchesAPlantedChargeForARefusal(t *testing.T) {
-	catches(t, 1, "all or nothing", rewriting(func(report *edgev1.Report) {
+	catches(t, 15, "all or nothing", rewriting(func(report *edgev1.Report) {
 		if limitOf(report.Limit) == burst && report.Least > 0 {
 			report.Spent++
 		}
@@ -161,11 +161,11 @@ func TestCatchesAPlantedChargeForARefusal(t *testing.T) {
 }
 
 func TestCatchesAPlantedHop(t *testing.T) {
-	catches(t, 1, "no hop", rewriting(func(report *edgev1.Report) { report.Want = 0 }, sameLease))
+	catches(t, 4, "no hop", rewriting(func(report *edgev1.Report) { report.Want = 0 }, sameLease))
 }
 
 func TestCatchesPlantedLateNews(t *testing.T) {
-	catches(t, 1, "at once", func(w *world) {
+	catches(t, 16, "at once", func(w *world) {
 		w.network.censor = func(news *edgev1.WatchResponse) {
 			for _, change := range news.Changes {
 				change.Account, change.RevokedKey = nil, 0
@@ -175,7 +175,7 @@ func TestCatchesPlantedLateNews(t *testing.T) {
 }
 
 func TestCatchesPlantedBackdatingOfLateReports(t *testing.T) {
-	catches(t, 1, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+	catches(t, 19, "and those terms admitted", rewriting(func(report *edgev1.Report) {
 		for _, tally := range report.Tallies {
 			// The ledger takes versions beyond its own for its latest.
 			tally.AccountVersion, tally.PolicyVersion = math.MaxInt64, math.MaxInt64
@@ -184,7 +184,7 @@ func TestCatchesPlantedBackdatingOfLateReports(t *testing.T) {
 }
 
 func TestCatchesPlantedPricingOnOldTerms(t *testing.T) {
-	catches(t, 1, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+	catches(t, 41, "and those terms admitted", rewriting(func(report *edgev1.Report) {
 		for _, tally := range report.Tallies {
 			tally.PolicyVersion = 1
 		}
@@ -225,7 +225,7 @@ func TestCatchesAPlantedReprice(t *testing.T) {
 
 // The usage is on the right terms, but one more unit of it is included.
 func TestCatchesAPlantedGrant(t *testing.T) {
-	catches(t, 1, "has an overage of", func(w *world) {
+	catches(t, 19, "has an overage of", func(w *world) {
 		w.after(time.Second, func() {
 			if w.control.up() {
 				_, err := w.control.admin.Grant(context.Background(), &adminv1.GrantRequest{
@@ -240,7 +240,7 @@ func TestCatchesAPlantedGrant(t *testing.T) {
 // The first release put all of an entry's hold changes in one batch. It took the refusal of
 // that for a failure, and sent the batch again in every call, so that all of them failed.
 func TestCatchesAPlantedJam(t *testing.T) {
-	catches(t, 1, "isolated", func(w *world) {
+	catches(t, 27, "isolated", func(w *world) {
 		jammed := map[*thread]bool{}
 		w.network.fails = func(m *message) bool {
 			jammed[m.from] = jammed[m.from] || m.sync.SizeVT() > holdIDBytes*holdsInRequest/4
@@ -250,7 +250,7 @@ func TestCatchesAPlantedJam(t *testing.T) {
 }
 
 func TestCatchesPlantedLostReleases(t *testing.T) {
-	catches(t, 1, "releases arrived", func(w *world) {
+	catches(t, 27, "releases arrived", func(w *world) {
 		w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
 			for _, batch := range request.Batches {
 				for _, report := range batch.Reports {

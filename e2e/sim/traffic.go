@@ -55,6 +55,9 @@ func (t *trial) scheduleTraffic() {
 	for count := between(t.world, 1, 3); len(t.routes) < count; {
 		t.routes = append(t.routes, routes[t.random.IntN(ordinaryRoutes)].name)
 	}
+	if t.onlyRoute != "" {
+		t.routes = []string{t.onlyRoute}
+	}
 	for range between(t.world, 6, 12) {
 		t.sometime(func() { t.rush(pick(t.world, t.accounts...), between(t.world, 1, 9)) })
 	}

@@ -39,6 +39,8 @@ type world struct {
 	requests int
 	loads    int // From shared data, by all workers.
 	running  int // Requests that have not ended.
+	// onlyRoute, if set, is all that a trial's clients call.
+	onlyRoute string
 	// counts has the filter's statistics and the simulator's own.
 	counts map[string]int
 }
