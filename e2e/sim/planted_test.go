@@ -25,13 +25,20 @@ type delivery = func(*edgev1.SyncRequest) *edgev1.SyncResponse
 // trials can make it longer, and `-v` then shows the seed to begin at.
 func catches(t *testing.T, known uint64, complaint string, plant func(*world)) {
 	t.Helper()
+	catchesOn(t, "", known, complaint, plant)
+}
+
+// catchesOn has clients call one route, for a bug that few trials would meet.
+func catchesOn(t *testing.T, route string, known uint64, complaint string, plant func(*world)) {
+	t.Helper()
 	t.Parallel()
+	steer := func(w *world) { w.onlyRoute = route }
 	const searched = 300
 	for i := range uint64(searched) {
 		seed := (known-1+i)%searched + 1
-		if _, err := runTrial(seed, nil, plant); err != nil && strings.Contains(err.Error(), complaint) {
+		if _, err := runTrial(seed, nil, func(w *world) { steer(w); plant(w) }); err != nil && strings.Contains(err.Error(), complaint) {
 			t.Logf("seed %d: %v", seed, err)
-			if _, err := runTrial(seed, nil, nil); err != nil {
+			if _, err := runTrial(seed, nil, steer); err != nil {
 				t.Fatalf("seed %d fails without the planted bug too: %v", seed, err)
 			}
 			return
@@ -86,17 +93,17 @@ func sameLease(*edgev1.Report, *edgev1.Lease) {}
 
 func TestCatchesAPlantedOverGrant(t *testing.T) {
 	for kind, expected := range map[edgev1.Kind]struct {
-		seed      uint64
-		complaint string
+		seed             uint64
+		complaint, route string
 	}{
-		edgev1.Kind_KIND_QUOTA:     {3, "past its cap"},
-		edgev1.Kind_KIND_GAUGE:     {1, "took seats"},
-		edgev1.Kind_KIND_BUCKET:    {69, "exact: burst"},
-		edgev1.Kind_KIND_WINDOW:    {15, "exact: recent"},
-		edgev1.Kind_KIND_IN_FLIGHT: {6, "exact: streams"},
+		edgev1.Kind_KIND_QUOTA:     {3, "past its cap", ""},
+		edgev1.Kind_KIND_GAUGE:     {1, "took seats", takeSeat},
+		edgev1.Kind_KIND_BUCKET:    {69, "exact: burst", "GET /burst"},
+		edgev1.Kind_KIND_WINDOW:    {15, "exact: recent", ""},
+		edgev1.Kind_KIND_IN_FLIGHT: {6, "exact: streams", ""},
 	} {
 		t.Run(kind.String(), func(t *testing.T) {
-			catches(t, expected.seed, expected.complaint, rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
+			catchesOn(t, expected.route, expected.seed, expected.complaint, rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
 				if report.Kind == kind && report.Least > 0 {
 					lease.Held += int64(amount.One)
 				}
@@ -106,7 +113,7 @@ func TestCatchesAPlantedOverGrant(t *testing.T) {
 }
 
 func TestCatchesPlantedForgivenDebt(t *testing.T) {
-	catches(t, 1, "exact: paced", rewriting(func(report *edgev1.Report) {
+	catches(t, 25, "exact: paced", rewriting(func(report *edgev1.Report) {
 		if report.Limit == terms.ID(paced.name) {
 			report.Spent = min(report.Spent, int64(amount.One))
 		}
@@ -133,7 +140,7 @@ func TestCatchesPlantedLostUsage(t *testing.T) {
 func TestCatchesAPlantedMiscountOfUntalliedUse(t *testing.T) {
 	for l, seed := range map[*limit]uint64{perUser: 1, budget: 1} {
 		t.Run(l.name, func(t *testing.T) {
-			catches(t, seed, "the ledger's "+l.name, func(w *world) {
+			catchesOn(t, "GET /all", seed, "the ledger's "+l.name, func(w *world) {
 				w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
 					altered := &edgev1.SyncRequest{}
 					body, err := request.MarshalVT()

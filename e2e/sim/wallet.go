@@ -81,11 +81,9 @@ func (w *wallet) offerOf(u walletUnit) offer {
 func (t *trial) noteFunded(batch *edgev1.Batch) {
 	var w *wallet
 	for _, report := range batch.Reports {
-		for _, tally := range report.Tallies {
-			if t.funded != nil && limitOf(report.Limit) == t.funded {
-				w = t.walletOf(t.accountNamed(batch.Account))
-				w.addTally(report.PeriodStartUs, tally)
-			}
+		if len(report.Tallies) > 0 && limitOf(report.Limit).funded {
+			w = t.walletOf(t.accountNamed(batch.Account))
+			w.addReport(report)
 		}
 	}
 	if w != nil {
@@ -93,21 +91,36 @@ func (t *trial) noteFunded(batch *edgev1.Batch) {
 	}
 }
 
-func (w *wallet) addTally(nameUS int64, tally *edgev1.Tally) {
+// addReport takes a report for late if any of its usage is.
+func (w *wallet) addReport(report *edgev1.Report) {
+	late := slices.ContainsFunc(report.Tallies, func(tally *edgev1.Tally) bool {
+		_, under := w.place(report.PeriodStartUs, tally)
+		return under != w.versionsBefore(math.MaxInt64)
+	})
+	for _, tally := range report.Tallies {
+		startUS, under := w.place(report.PeriodStartUs, tally)
+		if late {
+			w.stale[startUS] = true
+		}
+		w.reported += amount.Amount(tally.Amount)
+		w.add(startUS, under, amount.Amount(tally.Amount))
+	}
+}
+
+// place gives a tally's period, and the versions that price it.
+func (w *wallet) place(nameUS int64, tally *edgev1.Tally) (startUS int64, under versions) {
 	t, a := w.t, w.account
 	if int(tally.AccountVersion) > a.version() {
 		t.fail("priced once: %s has usage under version %d, and has had changes only up to %d", a.id, tally.AccountVersion, a.version())
 	}
-	under := versions{int(tally.AccountVersion), min(int(tally.PolicyVersion), len(t.editions)) - 1}
+	under = versions{int(tally.AccountVersion), min(int(tally.PolicyVersion), len(t.editions)) - 1}
 	if t.lengthUS(t.funded) > 0 {
 		nameUS = t.startMeant(a, a.standingOf(under.standing), t.funded, nameUS)
 	}
 	p := w.periodAt(nameUS)
 	// Exception: old terms price a cut-off proxy's usage only until the end of the hour, or of the period.
 	oldest, newest := w.versionsBefore(min(max(tally.Hour*time.Hour.Microseconds(), p.startUS+1), p.endUS)), w.versionsBefore(p.endUS)
-	under = versions{min(max(under.standing, oldest.standing), newest.standing), min(max(under.edition, oldest.edition), newest.edition)}
-	w.reported += amount.Amount(tally.Amount)
-	w.add(p.startUS, under, amount.Amount(tally.Amount))
+	return p.startUS, versions{min(max(under.standing, oldest.standing), newest.standing), min(max(under.edition, oldest.edition), newest.edition)}
 }
 
 // add draws usage at once if it is under the latest terms. Any other waits for settle.

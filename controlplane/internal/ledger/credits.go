@@ -193,9 +193,9 @@ func (t *txn) saveDraws(c *credits, total *counter, lots balance.Lots, debt amou
 		ON CONFLICT (account, limit_id, start_us, lot) DO UPDATE SET amount = draws.amount + excluded.amount`, draws)
 	t.tx.ExecMany("UPDATE lots SET drawn = $4"+ofCredits+" AND id = $3", drawn)
 	changed = len(draws) > 0 || debt != c.debts[total.startUS]
-	switch c.lots = lots; {
-	case debt == c.debts[total.startUS]:
-	case debt == 0:
+	switch c.lots = lots; debt {
+	case c.debts[total.startUS]:
+	case 0:
 		delete(c.debts, total.startUS)
 		t.tx.ExecMany("DELETE FROM debts"+ofCredits+" AND start_us = $3", []store.Args{c.args(total.startUS)})
 	default:
