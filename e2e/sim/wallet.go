@@ -91,9 +91,9 @@ func (t *trial) noteFunded(batch *edgev1.Batch) {
 	}
 }
 
-// addReport takes a report for late if any of its usage is.
+// addReport takes a report for late if any of its usage is, or if its period is over.
 func (w *wallet) addReport(report *edgev1.Report) {
-	late := slices.ContainsFunc(report.Tallies, func(tally *edgev1.Tally) bool {
+	late := w.isOver(report.PeriodStartUs) || slices.ContainsFunc(report.Tallies, func(tally *edgev1.Tally) bool {
 		_, under := w.place(report.PeriodStartUs, tally)
 		return under != w.versionsBefore(math.MaxInt64)
 	})
@@ -105,6 +105,17 @@ func (w *wallet) addReport(report *edgev1.Report) {
 		w.reported += amount.Amount(tally.Amount)
 		w.add(startUS, under, amount.Amount(tally.Amount))
 	}
+}
+
+// isOver is true for the name of a period that nothing is lent from: an earlier anchor gave it, or it ended a while ago.
+func (w *wallet) isOver(nameUS int64) bool {
+	const grace = 5 * time.Second
+	t, s := w.t, latest(w.account.standings)
+	if t.lengthUS(t.funded) == 0 {
+		return false
+	}
+	return nameUS < s.renewedUS || !slices.Contains(t.namesBetween(s, t.funded, nameUS, nameUS), nameUS) ||
+		w.periodAt(t.startMeant(w.account, s, t.funded, nameUS)).endUS <= t.wall(t.now-grace).UnixMicro()
 }
 
 // place gives a tally's period, and the versions that price it.
