@@ -25,13 +25,20 @@ type delivery = func(*edgev1.SyncRequest) *edgev1.SyncResponse
 // trials can make it longer, and `-v` then shows the seed to begin at.
 func catches(t *testing.T, known uint64, complaint string, plant func(*world)) {
 	t.Helper()
+	catchesOn(t, "", known, complaint, plant)
+}
+
+// catchesOn has clients call one route, for a bug that few trials would meet.
+func catchesOn(t *testing.T, route string, known uint64, complaint string, plant func(*world)) {
+	t.Helper()
 	t.Parallel()
+	steer := func(w *world) { w.onlyRoute = route }
 	const searched = 300
 	for i := range uint64(searched) {
 		seed := (known-1+i)%searched + 1
-		if _, err := runTrial(seed, nil, plant); err != nil && strings.Contains(err.Error(), complaint) {
+		if _, err := runTrial(seed, nil, func(w *world) { steer(w); plant(w) }); err != nil && strings.Contains(err.Error(), complaint) {
 			t.Logf("seed %d: %v", seed, err)
-			if _, err := runTrial(seed, nil, nil); err != nil {
+			if _, err := runTrial(seed, nil, steer); err != nil {
 				t.Fatalf("seed %d fails without the planted bug too: %v", seed, err)
 			}
 			return
@@ -86,17 +93,17 @@ func sameLease(*edgev1.Report, *edgev1.Lease) {}
 
 func TestCatchesAPlantedOverGrant(t *testing.T) {
 	for kind, expected := range map[edgev1.Kind]struct {
-		seed      uint64
-		complaint string
+		seed             uint64
+		complaint, route string
 	}{
-		edgev1.Kind_KIND_QUOTA:     {1, "past its cap"},
-		edgev1.Kind_KIND_GAUGE:     {1, "took seats"},
-		edgev1.Kind_KIND_BUCKET:    {1, "exact: burst"},
-		edgev1.Kind_KIND_WINDOW:    {1, "exact: recent"},
-		edgev1.Kind_KIND_IN_FLIGHT: {1, "exact: streams"},
+		edgev1.Kind_KIND_QUOTA:     {3, "past its cap", ""},
+		edgev1.Kind_KIND_GAUGE:     {1, "took seats", takeSeat},
+		edgev1.Kind_KIND_BUCKET:    {69, "exact: burst", "GET /burst"},
+		edgev1.Kind_KIND_WINDOW:    {15, "exact: recent", ""},
+		edgev1.Kind_KIND_IN_FLIGHT: {6, "exact: streams", ""},
 	} {
 		t.Run(kind.String(), func(t *testing.T) {
-			catches(t, expected.seed, expected.complaint, rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
+			catchesOn(t, expected.route, expected.seed, expected.complaint, rewriting(sameReport, func(report *edgev1.Report, lease *edgev1.Lease) {
 				if report.Kind == kind && report.Least > 0 {
 					lease.Held += int64(amount.One)
 				}
@@ -106,7 +113,7 @@ func TestCatchesAPlantedOverGrant(t *testing.T) {
 }
 
 func TestCatchesPlantedForgivenDebt(t *testing.T) {
-	catches(t, 1, "exact: paced", rewriting(func(report *edgev1.Report) {
+	catches(t, 25, "exact: paced", rewriting(func(report *edgev1.Report) {
 		if report.Limit == terms.ID(paced.name) {
 			report.Spent = min(report.Spent, int64(amount.One))
 		}
@@ -133,7 +140,7 @@ func TestCatchesPlantedLostUsage(t *testing.T) {
 func TestCatchesAPlantedMiscountOfUntalliedUse(t *testing.T) {
 	for l, seed := range map[*limit]uint64{perUser: 1, budget: 1} {
 		t.Run(l.name, func(t *testing.T) {
-			catches(t, seed, "the ledger's "+l.name, func(w *world) {
+			catchesOn(t, "GET /all", seed, "the ledger's "+l.name, func(w *world) {
 				w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
 					altered := &edgev1.SyncRequest{}
 					body, err := request.MarshalVT()
@@ -153,7 +160,7 @@ func TestCatchesAPlantedMiscountOfUntalliedUse(t *testing.T) {
 }
 
 func TestCatchesAPlantedChargeForARefusal(t *testing.T) {
-	catches(t, 1, "all or nothing", rewriting(func(report *edgev1.Report) {
+	catches(t, 15, "all or nothing", rewriting(func(report *edgev1.Report) {
 		if limitOf(report.Limit) == burst && report.Least > 0 {
 			report.Spent++
 		}
@@ -161,11 +168,11 @@ func TestCatchesAPlantedChargeForARefusal(t *testing.T) {
 }
 
 func TestCatchesAPlantedHop(t *testing.T) {
-	catches(t, 1, "no hop", rewriting(func(report *edgev1.Report) { report.Want = 0 }, sameLease))
+	catches(t, 4, "no hop", rewriting(func(report *edgev1.Report) { report.Want = 0 }, sameLease))
 }
 
 func TestCatchesPlantedLateNews(t *testing.T) {
-	catches(t, 1, "at once", func(w *world) {
+	catches(t, 16, "at once", func(w *world) {
 		w.network.censor = func(news *edgev1.WatchResponse) {
 			for _, change := range news.Changes {
 				change.Account, change.RevokedKey = nil, 0
@@ -175,7 +182,7 @@ func TestCatchesPlantedLateNews(t *testing.T) {
 }
 
 func TestCatchesPlantedBackdatingOfLateReports(t *testing.T) {
-	catches(t, 1, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+	catches(t, 19, "and those terms admitted", rewriting(func(report *edgev1.Report) {
 		for _, tally := range report.Tallies {
 			// The ledger takes versions beyond its own for its latest.
 			tally.AccountVersion, tally.PolicyVersion = math.MaxInt64, math.MaxInt64
@@ -184,7 +191,7 @@ func TestCatchesPlantedBackdatingOfLateReports(t *testing.T) {
 }
 
 func TestCatchesPlantedPricingOnOldTerms(t *testing.T) {
-	catches(t, 1, "and those terms admitted", rewriting(func(report *edgev1.Report) {
+	catches(t, 41, "and those terms admitted", rewriting(func(report *edgev1.Report) {
 		for _, tally := range report.Tallies {
 			tally.PolicyVersion = 1
 		}
@@ -225,7 +232,7 @@ func TestCatchesAPlantedReprice(t *testing.T) {
 
 // The usage is on the right terms, but one more unit of it is included.
 func TestCatchesAPlantedGrant(t *testing.T) {
-	catches(t, 1, "has an overage of", func(w *world) {
+	catches(t, 19, "has an overage of", func(w *world) {
 		w.after(time.Second, func() {
 			if w.control.up() {
 				_, err := w.control.admin.Grant(context.Background(), &adminv1.GrantRequest{
@@ -240,7 +247,7 @@ func TestCatchesAPlantedGrant(t *testing.T) {
 // The first release put all of an entry's hold changes in one batch. It took the refusal of
 // that for a failure, and sent the batch again in every call, so that all of them failed.
 func TestCatchesAPlantedJam(t *testing.T) {
-	catches(t, 1, "isolated", func(w *world) {
+	catches(t, 27, "isolated", func(w *world) {
 		jammed := map[*thread]bool{}
 		w.network.fails = func(m *message) bool {
 			jammed[m.from] = jammed[m.from] || m.sync.SizeVT() > holdIDBytes*holdsInRequest/4
@@ -250,7 +257,7 @@ func TestCatchesAPlantedJam(t *testing.T) {
 }
 
 func TestCatchesPlantedLostReleases(t *testing.T) {
-	catches(t, 1, "releases arrived", func(w *world) {
+	catches(t, 27, "releases arrived", func(w *world) {
 		w.network.tamper = func(request *edgev1.SyncRequest, deliver delivery) *edgev1.SyncResponse {
 			for _, batch := range request.Batches {
 				for _, report := range batch.Reports {

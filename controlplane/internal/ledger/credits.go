@@ -129,6 +129,9 @@ func (c *credits) at(nowUS int64) balance.Credits {
 	return sum
 }
 
+// hasUndrawn is true while a balance that is worked out from the credits would leave out what they are about to pay.
+func (c *credits) hasUndrawn() bool { return c != nil && c.undrawn > 0 }
+
 // promised is the part of the balance that may be spent already, or lent, outside one period.
 func (c *credits) promised(outside *counter, nowUS int64) amount.Amount {
 	if c == nil {
@@ -190,8 +193,7 @@ func (t *txn) saveDraws(c *credits, total *counter, lots balance.Lots, debt amou
 		ON CONFLICT (account, limit_id, start_us, lot) DO UPDATE SET amount = draws.amount + excluded.amount`, draws)
 	t.tx.ExecMany("UPDATE lots SET drawn = $4"+ofCredits+" AND id = $3", drawn)
 	changed = len(draws) > 0 || debt != c.debts[total.startUS]
-	c.lots = lots
-	switch debt {
+	switch c.lots = lots; debt {
 	case c.debts[total.startUS]:
 	case 0:
 		delete(c.debts, total.startUS)
