@@ -25,7 +25,7 @@ func (f *fleet) outageAllowed(t *testing.T) {
 	f.first.Process().Kill()
 	f.second.Process().Kill()
 	f.postgres.Kill()
-	f.redis.Kill()
+	f.redis.Primary.Kill()
 	before := traffic.total()
 	time.Sleep(*outageLength)
 	for _, p := range f.proxies {
@@ -38,7 +38,7 @@ func (f *fleet) outageAllowed(t *testing.T) {
 	}
 	during := traffic.total() - before
 
-	f.redis.Start()
+	f.redis.Primary.Start()
 	f.postgres.Start()
 	f.first.Restart(t)
 	f.second.Restart(t)

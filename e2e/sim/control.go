@@ -171,6 +171,7 @@ func (c *controlPlane) sync(m *message, request *edgev1.SyncRequest) *edgev1.Syn
 // watch holds a long poll. The server is asked without a wait, since it would wait in real time.
 func (c *controlPlane) watch(m *message) {
 	c.w.counts["watches"]++
+	m.arrivedAt = c.w.now
 	if c.answerWatch(m, m.wait == 0) {
 		return
 	}
@@ -190,6 +191,7 @@ func (c *controlPlane) answerWatch(m *message, waitIsOver bool) (answered bool) 
 	var news *edgev1.WatchResponse
 	c.around(func() { news, answered = c.poll(m) })
 	if answered = answered || waitIsOver; answered {
+		news.WaitedUs = (c.w.now - m.arrivedAt).Microseconds()
 		c.w.network.answer(m, news)
 	}
 	return answered

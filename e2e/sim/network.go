@@ -22,9 +22,9 @@ type message struct {
 	// copyOf is shared by the calls that a worker makes with one body.
 	copyOf *question
 	// One of the two is set.
-	sync  *edgev1.SyncRequest
-	watch *edgev1.WatchRequest
-	wait  time.Duration
+	sync            *edgev1.SyncRequest
+	watch           *edgev1.WatchRequest
+	wait, arrivedAt time.Duration
 
 	fate     fate
 	deadline time.Duration

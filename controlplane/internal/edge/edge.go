@@ -120,18 +120,24 @@ func (s *service) sync(ctx context.Context, request *edgev1.SyncRequest) (*edgev
 }
 
 func (s *service) watch(ctx context.Context, request *edgev1.WatchRequest) (*edgev1.WatchResponse, error) {
-	waiting := request.WaitUs > 0
+	waiting, arrived := request.WaitUs > 0, time.Now()
 	var timeUp <-chan time.Time
 	if waiting {
 		timeUp = time.After(time.Duration(min(request.WaitUs, maxWait.Microseconds())) * time.Microsecond)
 	}
 	for read := s.Ledger.News; ; read = s.Ledger.LaterNews {
-		grown := s.Feed.Grown()
+		grown, waited := s.Feed.Grown(), time.Since(arrived)
 		reading, cancel := context.WithTimeout(ctx, storageTimeout)
 		news, fresh, err := read(reading, request)
 		cancel()
-		if err != nil || fresh || !waiting {
-			return news, err
+		if err != nil {
+			return nil, err
+		}
+		if fresh || !waiting {
+			if request.WaitUs > 0 {
+				news.WaitedUs = waited.Microseconds()
+			}
+			return news, nil
 		}
 		select {
 		case <-grown:

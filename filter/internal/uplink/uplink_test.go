@@ -180,3 +180,16 @@ func TestManyHoldsTravelAloneAndInOrder(t *testing.T) {
 		t.Errorf("%d changes arrived: %.80s", len(got), strings.Join(got, " "))
 	}
 }
+
+func TestLongPollsAloneCorrectAFastClock(t *testing.T) {
+	g, at, wallUS := newRig(), now, int64(0)
+	for range 60 {
+		g.Listen(at)
+		at, wallUS = at+watchWait+10*time.Millisecond, wallUS+watchWait.Microseconds()
+		news, _ := (&edgev1.WatchResponse{Epoch: "e", PolicyVersion: 1, NowUs: wallUS, WaitedUs: watchWait.Microseconds()}).MarshalVT()
+		g.Answer(g.calls.lastID, statusOK, news, at)
+	}
+	if ahead := time.Duration(g.WallUS(at)-wallUS) * time.Microsecond; ahead > 20*time.Millisecond {
+		t.Errorf("it is %v ahead", ahead)
+	}
+}

@@ -112,6 +112,8 @@ func (u *Uplink) receiveNews(request *edgev1.WatchRequest, a answer) {
 		return // Another worker took over, and has moved on.
 	}
 	newPolicy := false
+	// Without the wait, the reading could be any time in it, and an idle proxy's fast clock would never be corrected.
+	a.sentAt = min(a.sentAt+time.Duration(news.WaitedUs)*time.Microsecond, a.now)
 	u.observeClock(news.NowUs, a)
 	if len(news.Policy) == 0 {
 		u.watcher.backOff = backOff{}

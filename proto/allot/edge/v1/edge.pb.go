@@ -1105,6 +1105,8 @@ type WatchResponse struct {
 	Changes []*Change `protobuf:"bytes,7,rep,name=changes,proto3" json:"changes,omitempty"`
 	// The proxy should hand back its leases, and hold none ahead while this is set.
 	Drain bool `protobuf:"varint,8,opt,name=drain,proto3" json:"drain,omitempty"`
+	// How long the call had been held when `now_us` was read, at least.
+	WaitedUs int64 `protobuf:"varint,9,opt,name=waited_us,json=waitedUs,proto3" json:"waitedUs,omitempty"`
 }
 
 func (x *WatchResponse) Reset() {
@@ -1167,6 +1169,13 @@ func (x *WatchResponse) GetDrain() bool {
 		return x.Drain
 	}
 	return false
+}
+
+func (x *WatchResponse) GetWaitedUs() int64 {
+	if x != nil {
+		return x.WaitedUs
+	}
+	return 0
 }
 
 // Change is one piece of news. Any of its fields may be set.
@@ -2525,6 +2534,11 @@ func (m *WatchResponse) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.WaitedUs != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.WaitedUs))
+		i--
+		dAtA[i] = 0x48
+	}
 	if m.Drain {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Drain)
 		i--
@@ -3115,6 +3129,7 @@ func (m *WatchResponse) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeBoolNonZero(1, m.Drain)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.WaitedUs)
 	n += len(m.unknownFields)
 	return n
 }
@@ -5070,6 +5085,15 @@ func (m *WatchResponse) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Drain = bool(v)
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field WaitedUs", wireType)
+			}
+			m.WaitedUs = 0
+			m.WaitedUs, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
