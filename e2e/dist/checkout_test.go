@@ -65,6 +65,7 @@ func TestCheckoutExample(t *testing.T) {
 	}{
 		{"paid", completed, "paid", bought, checkoutSecret, 0, false, 200, grant},
 		{"another event of the session", "checkout.session.async_payment_succeeded", "paid", bought, checkoutSecret, 0, false, 200, grant},
+		{"free with a discount", completed, "no_payment_required", bought, checkoutSecret, 0, false, 200, grant},
 		{"not yet paid", completed, "unpaid", bought, checkoutSecret, 0, false, 200, ""},
 		{"another product", completed, "paid", "null", checkoutSecret, 0, false, 200, ""},
 		{"another type", "checkout.session.expired", "paid", bought, checkoutSecret, 0, false, 200, ""},

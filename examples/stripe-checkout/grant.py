@@ -22,6 +22,8 @@ import stripe
 
 # A bank debit completes its session unpaid, and the second event follows when the money arrives.
 EVENTS = ("checkout.session.completed", "checkout.session.async_payment_succeeded")
+# A session that a discount has made free needs no payment, and has still bought its credits.
+SETTLED = ("paid", "no_payment_required")
 SETTINGS = ("STRIPE_WEBHOOK_SECRET", "ALLOT_SERVER", "ALLOT_ADMIN_TOKEN")
 MAX_BYTES = 1 << 20
 
@@ -55,7 +57,7 @@ def handle(payload, signature):
     if event.type not in EVENTS:
         return 200, "ignored: another type of event"
     session = json.loads(payload)["data"]["object"]
-    if session["payment_status"] != "paid" or "allot_account" not in (session.get("metadata") or {}):
+    if session["payment_status"] not in SETTLED or "allot_account" not in (session.get("metadata") or {}):
         return 200, "ignored: not a paid session with allot_account in its metadata"
     try:
         grant(session)

@@ -73,6 +73,8 @@ type Reading struct {
 	Level, Granted amount.Amount
 	// CeilingShift makes the cap's ceiling compare with Level.
 	CeilingShift amount.Amount
+	// Uncovered is the part of Granted that is no allowance, and is only there so that Level gives what remains.
+	Uncovered amount.Amount
 	// Credits are as of the last receipt.
 	Credits render.Credits
 	// Reserved is the part of Level that this proxy's running requests have reserved, and may give back.

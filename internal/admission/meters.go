@@ -31,6 +31,9 @@ func (r *Request) meterOf(c *Check) render.Meter {
 		Charged: c.Charge != nil || r.faulted && r.routeCharges(c.LimitIndex),
 		Cost:    c.Cost, Settled: c.Charge != nil && !c.Open && (!c.Deferred || c.Scope != Uncounted),
 	}
+	if c.Cap.HasAllowance() {
+		meter.Max, meter.Capacity = meter.Max-c.Uncovered, meter.Capacity-c.Uncovered
+	}
 	if c.TooManyValues {
 		meter.Remaining = 0
 	}

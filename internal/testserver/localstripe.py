@@ -62,10 +62,17 @@ def update_invoice(self, auto_advance):
     self.auto_advance = auto_advance == "true"
 
 
+async def finalize_invoice(request):
+    invoice = Invoice._api_retrieve(request.match_info["id"])
+    invoice._draft = False
+    return web.json_response({"id": invoice.id})
+
+
 resources.Store.dump_to_disk = lambda self: None
 InvoiceItem._api_list_all = Invoice._api_list_all = classmethod(list_all)
 InvoiceItem._api_create = classmethod(create_item)
 Invoice._api_create = classmethod(create_invoice)
 Invoice._update = update_invoice
 server.app.middlewares.append(follow_the_tests_clock)
+server.app.router.add_post("/v1/invoices/{id}/finalize", finalize_invoice)
 web.run_app(server.app, host=sys.argv[2], port=int(sys.argv[3]), access_log=None)

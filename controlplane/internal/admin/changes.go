@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/allotproxy/allot/controlplane/internal/billing"
@@ -31,7 +32,9 @@ func (s *service) UpdateAccount(ctx context.Context, request *adminv1.UpdateAcco
 			LimitsBefore: each(result.Before.Meters, counter), LimitsAfter: each(result.After.Meters, counter),
 			OwedBefore: billing.MoneyMessages(result.Before.Owed), OwedAfter: billing.MoneyMessages(result.After.Owed),
 			KeptOverrides: each(result.Kept, func(o ledger.KeptOverride) *adminv1.KeptOverride {
-				return &adminv1.KeptOverride{Limit: o.Limit, KeyId: optionalKeyID(o.Key), Max: maximumText(o.Max), PlanMax: maximumText(o.PlanMax)}
+				return &adminv1.KeptOverride{
+					Limit: o.Limit, KeyId: optionalKeyID(o.Key), Max: cmp.Or(o.Price, maximumText(o.Max)), PlanMax: cmp.Or(o.PlanPrice, maximumText(o.PlanMax)),
+				}
 			}),
 		},
 	}

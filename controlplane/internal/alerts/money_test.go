@@ -82,6 +82,12 @@ func quotaAlerts(w watcher) {
 	w.move("large")
 	w.Use("acme", "720")
 	w.hears("quota.threshold", "percent,included", `[80,"1000"]`)
+	// The second crossing comes before the first has been taken for delivery.
+	w.grant("1000", 0)
+	w.Use("acme", "800")
+	w.grant("2000", 0)
+	w.Use("acme", "1600")
+	w.hears("quota.threshold", "percent,included", `[80,"2000"]`, `[80,"4000"]`)
 }
 
 func creditAlerts(w watcher) {
@@ -105,6 +111,16 @@ func creditAlerts(w watcher) {
 	w.hears("credits.expiring", "grant")
 	w.Pass(7 * day)
 	w.hears("credits.low", "percent,left", `[0,"0"]`)
+
+	w.grant("1000", 100*day)
+	w.grant("5", 100*day)
+	w.Use("acme", "900")
+	w.hears("credits.low", "percent,left", `[20,"105"]`)
+	w.Use("acme", "105")
+	w.hears("credits.low", "percent,left", `[0,"0"]`)
+	w.grant("70", 100*day)
+	planetest.Must(w.Admin.RevokeGrant(w.t.Context(), &adminv1.RevokeGrantRequest{Account: "acme", IdempotencyKey: "order-70", Reason: "a chargeback"}))
+	w.hears("credits.low", "percent,left", `[0,"0"]`, `[20,"0"]`)
 }
 
 func owedAlerts(w watcher) {

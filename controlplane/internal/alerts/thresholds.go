@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
@@ -19,7 +20,7 @@ const (
 	staleAfter = 24 * time.Hour
 )
 
-// crossing is a row of the ledger's `alerts`.
+// crossing is a row of the ledger's `alerts` or `replaced_alerts`.
 type crossing struct {
 	account                  string
 	limit, key               uint64
@@ -33,12 +34,14 @@ func (o *Outbox) takeThresholds(ctx context.Context) error {
 	var waiting []crossing
 	var accounts []string
 	err := o.deps.DB.Read(ctx, func(tx *store.Tx) error {
-		tx.Query(`SELECT account, limit_id, key_id, percent, start_us, end_us, raised_us, used, allowance
-			FROM alerts WHERE taken_us = 0 ORDER BY raised_us LIMIT $1`, store.Args{thresholdsAtOnce}, func(row store.Row) {
-			var c crossing
-			row.Scan(&c.account, &c.limit, &c.key, &c.percent, &c.startUS, &c.endUS, &c.raisedUS, &c.used, &c.included)
-			waiting, accounts = append(waiting, c), append(accounts, c.account)
-		})
+		const columns = "SELECT account, limit_id, key_id, percent, start_us, end_us, raised_us, used, allowance FROM "
+		for _, source := range []string{"replaced_alerts", "alerts WHERE taken_us = 0"} {
+			tx.Query(columns+source+" ORDER BY raised_us LIMIT $1", store.Args{thresholdsAtOnce}, func(row store.Row) {
+				var c crossing
+				row.Scan(&c.account, &c.limit, &c.key, &c.percent, &c.startUS, &c.endUS, &c.raisedUS, &c.used, &c.included)
+				waiting, accounts = append(waiting, c), append(accounts, c.account)
+			})
+		}
 		return nil
 	})
 	if err != nil || len(waiting) == 0 {
@@ -53,14 +56,17 @@ func (o *Outbox) takeThresholds(ctx context.Context) error {
 		tx.LockAccounts(accounts...)
 		nowUS := o.nowUS()
 		var events []Event
-		taken := make([]store.Args, len(waiting))
+		ids, taken := make([]store.Args, len(waiting)), make([]store.Args, len(waiting))
 		for i, c := range waiting {
-			taken[i] = store.Args{c.account, c.limit, c.startUS, c.key, c.percent, nowUS, c.included}
+			ids[i] = store.Args{c.account, c.limit, c.startUS, c.key, c.percent, c.included}
+			taken[i] = append(slices.Clip(ids[i]), nowUS)
 			if nowUS-c.raisedUS < staleAfter.Microseconds() {
 				events = append(events, c.event(tx, policy))
 			}
 		}
-		tx.ExecMany("UPDATE alerts SET taken_us = $6 WHERE account = $1 AND limit_id = $2 AND start_us = $3 AND key_id = $4 AND percent = $5 AND allowance = $7", taken)
+		const ofCrossing = " WHERE account = $1 AND limit_id = $2 AND start_us = $3 AND key_id = $4 AND percent = $5 AND allowance = $6"
+		tx.ExecMany("UPDATE alerts SET taken_us = $7"+ofCrossing, taken)
+		tx.ExecMany("DELETE FROM replaced_alerts"+ofCrossing, ids)
 		o.Raise(tx, events)
 		return nil
 	})

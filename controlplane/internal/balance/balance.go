@@ -45,6 +45,7 @@ type Balance struct {
 	// Credits are the account's, and Drawn is the part of them that this period has used.
 	Credits Credits
 	Drawn   amount.Amount
+	Carry   Carry
 }
 
 // Own is the period's own allowance: the maximum with grants, or terms.Unlimited.
@@ -56,28 +57,57 @@ func (b Balance) Own() amount.Amount {
 	return b.Cap.Capacity.Plus(b.Granted)
 }
 
-// Allowance is the most that can be used without refusal or overage, or terms.Unlimited.
-func (b Balance) Allowance() amount.Amount {
-	own, billable := b.Own(), b.Billable()
-	if !b.Cap.HasAllowance() || !b.Cap.Prepaid && b.Credits.Left == 0 && b.Drawn == 0 {
-		return own
-	}
-	// All the credits that are left can be spent, whatever internal keys or earlier terms have added to the usage.
-	if billable < own || b.Credits.Left > 0 {
-		return max(own, billable).Plus(b.Internal).Plus(b.Credits.Left)
-	}
-	return min(billable, own.Plus(b.Drawn)).Plus(b.Internal)
+// usesCredits is true where internal keys' use takes nothing from what remains, since they spend no credits.
+func (b Balance) usesCredits() bool {
+	return b.Cap.HasAllowance() && (b.Cap.Prepaid || b.Credits.Left > 0 || b.Drawn > 0)
 }
 
-// Extra is what grants and credits add to the cap.
-func (b Balance) Extra() amount.Amount { return b.Allowance() - b.Cap.Capacity }
+// Allowance is the period's own, with the credits that it has spent beyond that and those that
+// are left, or terms.Unlimited. Use only moves credits from one to the other, so it does not change.
+func (b Balance) Allowance() amount.Amount {
+	if !b.usesCredits() {
+		return b.Own()
+	}
+	return b.Own().Plus(max(b.Drawn-b.Carry.Absorbed, 0)).Plus(b.Credits.Left)
+}
 
-// Ceiling is the use at which a soft cap stops, or zero. Grants and credits raise it, so that it always allows the same overage.
+// unused is how much more can be used that is neither overage nor debt.
+func (b Balance) unused() amount.Amount {
+	return max(b.Own().Plus(-b.Billable()), 0).Plus(b.Credits.Left)
+}
+
+// runsOutAt is the use at which nothing remains.
+func (b Balance) runsOutAt() amount.Amount {
+	switch {
+	case !b.usesCredits():
+		return b.Own()
+	case b.unused() > 0:
+		return b.Spent().Plus(b.unused())
+	}
+	return min(b.Billable(), b.Allowance()).Plus(b.Internal)
+}
+
+// Extra is what a proxy adds to the cap, so that the rest after the use is what remains.
+func (b Balance) Extra() amount.Amount { return b.runsOutAt() - b.Cap.Capacity }
+
+// Uncovered is the part of Extra that is no allowance: internal keys' use, and use that a later lot did not pay for.
+func (b Balance) Uncovered() amount.Amount { return b.runsOutAt() - b.Allowance() }
+
+// overageAllowed is the most that a period can have under a ceiling.
+func (b Balance) overageAllowed() amount.Amount { return b.Cap.Ceiling - b.Cap.Max }
+
+// Ceiling is the use at which a soft cap stops, or zero. That is where the period's overage, under any terms,
+// comes to the cap's ceiling less its maximum. What is included can be used even if the overage is there already.
 func (b Balance) Ceiling() amount.Amount {
 	if b.Cap.Ceiling == 0 {
 		return 0
 	}
-	return b.Cap.Ceiling.Plus(b.Granted).Plus(b.Drawn).Plus(b.Credits.Left)
+	overage := b.above(b.Billable()).Plus(b.Carry.Overage).Plus(-b.Drawn)
+	further := b.overageAllowed().Plus(-overage)
+	if b.unused() > 0 {
+		return b.Spent().Plus(b.unused()).Plus(max(further, 0))
+	}
+	return max(b.Billable().Plus(further), min(b.Billable(), b.Carry.Reach)).Plus(b.Internal)
 }
 
 // Room is how much more a cap that stops can admit. It is negative when the counter is overdrawn.
@@ -100,13 +130,13 @@ func (b Balance) CeilingShift() amount.Amount {
 func (b Balance) CeilingPercent() int64 { return percent(b.Spent(), b.Ceiling()) }
 
 // Included is the maximum with grants and credits. It differs from Allowance only for a bucket, whose burst is not its rate.
-func (b Balance) Included() amount.Amount { return b.Cap.Max.Plus(b.Extra()) }
+func (b Balance) Included() amount.Amount { return b.Cap.Max.Plus(b.Allowance() - b.Cap.Capacity) }
 
 // Net is the usage less grants and credits, which a proxy compares with the cap's own maximum.
 func (b Balance) Net() amount.Amount { return b.Spent().Plus(-b.Extra()) }
 
 // Left is the unused part of a bounded allowance. It is negative when the counter is overdrawn.
-func (b Balance) Left() amount.Amount { return b.Allowance().Plus(-b.Spent()) }
+func (b Balance) Left() amount.Amount { return b.runsOutAt().Plus(-b.Spent()) }
 
 // Remaining is Left as it is shown: at least zero, or terms.Unlimited.
 func (b Balance) Remaining() amount.Amount {
@@ -117,7 +147,12 @@ func (b Balance) Remaining() amount.Amount {
 }
 
 // Percent is how much of the allowance is spent, rounded down. Without an allowance it is zero.
-func (b Balance) Percent() int64 { return percent(b.Spent(), b.Allowance()) }
+func (b Balance) Percent() int64 {
+	if b.usesCredits() {
+		return percent(b.Billable(), b.Allowance())
+	}
+	return percent(b.Spent(), b.Allowance())
+}
 
 func percent(part, whole amount.Amount) int64 {
 	if whole <= 0 {

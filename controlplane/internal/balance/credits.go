@@ -12,7 +12,9 @@ import (
 type Lot struct {
 	ID            string
 	Amount, Drawn amount.Amount
-	BoughtUS      int64
+	// ToppedUpTo is the balance just after it was bought.
+	ToppedUpTo amount.Amount
+	BoughtUS   int64
 	// ExpiresUS is math.MaxInt64 for never.
 	ExpiresUS int64
 	// It backs usage that was admitted under the account's versions from From, up to but not
@@ -33,6 +35,11 @@ type Credits struct {
 	Bought, Used, Expired, Left amount.Amount
 	// Debt is use beyond the balance of a prepaid cap, which the next lot pays.
 	Debt amount.Amount
+}
+
+// AfterTopUp is the balance once a new lot has paid the debt.
+func (c Credits) AfterTopUp(lot amount.Amount) amount.Amount {
+	return max(c.Left.Plus(lot).Plus(-c.Debt), 0)
 }
 
 // At adds the lots up as of a time.
@@ -58,10 +65,10 @@ func (lots Lots) NextExpiry(afterUS int64) (atUS int64, found bool) {
 	return 0, false
 }
 
-// Latest is the lot that was bought last, or the zero Lot.
+// Latest is the lot that was bought last, even if it has been revoked, or the zero Lot.
 func (lots Lots) Latest() (latest Lot) {
 	for _, lot := range lots {
-		if lot.From > latest.From && lot.Amount > 0 {
+		if lot.From > latest.From {
 			latest = lot
 		}
 	}
@@ -94,13 +101,19 @@ func (lots Lots) Draw(units amount.Amount, bound terms.Cap, version int64) (unpa
 	return units
 }
 
-// Movement is what became of credits between two moments: Opening + Bought = Used + Expired + Left.
+// Movement is what became of credits between two moments: Opening + Bought + Adjusted = Used + Expired + Left.
 type Movement struct {
-	Opening amount.Amount
+	Opening, Adjusted amount.Amount
 	Credits
 }
 
 // Since gives the movement from earlier figures to these.
 func (c Credits) Since(earlier Credits) Movement {
-	return Movement{earlier.Left, Credits{Bought: c.Bought - earlier.Bought, Used: c.Used - earlier.Used, Expired: c.Expired - earlier.Expired, Left: c.Left}}
+	return Movement{Opening: earlier.Left, Credits: Credits{Bought: c.Bought - earlier.Bought, Used: c.Used - earlier.Used, Expired: c.Expired - earlier.Expired, Left: c.Left}}
+}
+
+// OpeningAt starts the movement from a balance that was stated before earlier periods changed.
+func (m Movement) OpeningAt(stated amount.Amount) Movement {
+	m.Opening, m.Adjusted = stated, m.Opening+m.Adjusted-stated
+	return m
 }

@@ -86,8 +86,18 @@ func (p Price) After(overage amount.Amount) Price {
 	return Price{Amount: p.Charges(overage, 0)[0].Price, Per: p.Per, Currency: p.Currency}
 }
 
-// String gives a price without tiers as people write it, such as "0.3 EUR per 1000".
-func (p Price) String() string { return fmt.Sprintf("%s %s per %s", p.Amount, p.Currency, p.Per) }
+// String gives a price as people write it, such as "0.3 EUR per 1000", after any tiers.
+func (p Price) String() (text string) {
+	if p.Currency == "" {
+		return "no price"
+	}
+	for _, tier := range p.Tiers {
+		if tier.UpTo > 0 {
+			text += fmt.Sprintf("%s %s per %s up to %s over, then ", tier.Amount, p.Currency, p.Per, tier.UpTo)
+		}
+	}
+	return text + fmt.Sprintf("%s %s per %s", p.Amount, p.Currency, p.Per)
+}
 
 // Money is a decimal with the places of its currency's minor unit. It is text
 // because a price times an amount can be too large for an amount.Amount.

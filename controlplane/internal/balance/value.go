@@ -92,6 +92,9 @@ type Valuation struct {
 	Lots Lots
 	// Debt is the overage under prepaid caps.
 	Debt amount.Amount
+
+	// paid are the units that lots paid for.
+	paid []span
 }
 
 // Value prices a period's steps, which are in order of time.
@@ -133,6 +136,8 @@ type overage struct {
 	line    *Line
 	units   amount.Amount
 	version int64
+	// from is the billable total before them, net of grants.
+	from amount.Amount
 }
 
 func metered(f Figures) Figures { return Figures{Used: f.Used, Internal: f.Internal} }
@@ -213,7 +218,8 @@ func (v *valuer) charge(key uint64, under Terms, before, change Figures, reaches
 	units, after := change.Billable(), before.Plus(change)
 	after.Granted = before.Granted
 	if over := (Balance{Cap: under.Cap, Figures: after}).Beyond(units); over > 0 {
-		line.Overage, v.overage = line.Overage.Plus(over), append(v.overage, overage{line, over, v.version})
+		from := after.Billable().Plus(-over).Plus(-after.Granted)
+		line.Overage, v.overage = line.Overage.Plus(over), append(v.overage, overage{line, over, v.version, from})
 	}
 	v.takeOff(max(-units, 0).Plus(change.Granted), line, reaches)
 }
@@ -239,6 +245,9 @@ func (v *valuer) result(lots Lots) Valuation {
 		if under := &o.line.Terms; !under.PerKey {
 			paid := o.units - lots.Draw(o.units, under.Cap, o.version)
 			o.line.Overage, o.line.Prepaid = o.line.Overage-paid, o.line.Prepaid+paid
+			if paid > 0 {
+				result.paid = append(result.paid, span{o.from, o.from + paid})
+			}
 		}
 	}
 	softOverage := map[uint64]amount.Amount{}
@@ -296,8 +305,7 @@ func OwedAtCeiling(lines []Line, standing Balance, price Price) []Money {
 	if last := len(lines) - 1; last >= 0 && lines[last].Terms.Cap == standing.Cap && lines[last].Terms.Price == price {
 		rest, lines = lines[last], lines[:last] // It would be rounded once.
 	}
-	free := max(standing.Own().Plus(-standing.Billable()), 0).Plus(standing.Credits.Left)
-	rest.Overage = rest.Overage.Plus(max(standing.Room().Plus(-free), 0))
+	rest.Overage = rest.Overage.Plus(max(standing.overageAllowed()-overage, 0))
 	owed, _ := Owed(append(slices.Clip(lines), rest))
 	return owed
 }

@@ -185,8 +185,14 @@ func (w *wallet) changeThePast(r *rapid.T) {
 
 type walletFigures struct{ bought, used, expired, left, debt, owed int }
 
+// placedUnit is one unit of an entry, which took its week's total to place.
+type placedUnit struct {
+	*walletEntry
+	place int
+}
+
 // beyond lists the units that were above their week's allowance, and that no refund has taken off.
-func (w *wallet) beyond() (units []*walletEntry) {
+func (w *wallet) beyond() (units []placedUnit) {
 	totals := map[time.Time]int{}
 	for _, e := range w.entries {
 		week := weekOf(e.at)
@@ -194,7 +200,7 @@ func (w *wallet) beyond() (units []*walletEntry) {
 			switch last := len(units) - 1; {
 			case e.units > 0:
 				if totals[week]++; totals[week] > walletPlans[e.plan].max {
-					units = append(units, e)
+					units = append(units, placedUnit{e, totals[week]})
 				}
 			case last >= 0 && weekOf(units[last].at).Equal(week):
 				totals[week], units = totals[week]-1, units[:last]
@@ -206,7 +212,8 @@ func (w *wallet) beyond() (units []*walletEntry) {
 	return units
 }
 
-func (w *wallet) naive() (f walletFigures) {
+// naive also counts the units of this week that credits paid for, and that are above the present maximum.
+func (w *wallet) naive() (f walletFigures, paidAbove int) {
 	lots, overage := slices.Clone(w.lots), map[time.Time]int{}
 	for _, unit := range w.beyond() {
 		plan, payer := walletPlans[unit.plan], -1
@@ -221,6 +228,9 @@ func (w *wallet) naive() (f walletFigures) {
 		switch {
 		case payer >= 0:
 			lots[payer].units, f.used = lots[payer].units-1, f.used+1
+			if weekOf(unit.at).Equal(weekOf(w.Now())) && unit.place > walletPlans[w.plan].max {
+				paidAbove++
+			}
 		case plan.prepaid:
 			f.debt++
 		case plan.price != nil:
@@ -235,7 +245,7 @@ func (w *wallet) naive() (f walletFigures) {
 			f.expired += lot.units
 		}
 	}
-	return f
+	return f, paidAbove
 }
 
 func (w *wallet) check(r *rapid.T) {
@@ -245,32 +255,44 @@ func (w *wallet) check(r *rapid.T) {
 	counter, listed := w.standing().Limits[0], w.list()
 	sum := counter.Credits
 	got := walletFigures{number(sum.GetBought()), number(sum.GetUsed()), number(sum.GetExpired()), number(sum.GetLeft()), number(sum.GetDebt()), 0}
-	var prepaid, unpaid int
-	for _, statement := range append(listed.Statements, listed.Drafts...) {
+	var prepaid, unpaid, closing int
+	for _, statement := range slices.Backward(append(listed.Drafts, listed.Statements...)) {
 		for _, line := range statement.Lines {
 			if got.owed, prepaid = got.owed+number(line.Amount), prepaid+number(line.GetPrepaid()); line.Cap == "prepaid" {
 				unpaid += number(line.Overage)
 			}
 		}
 		for _, m := range statement.Credits.GetLimits() {
-			if number(m.Opening)+number(m.Bought) != number(m.Used)+number(m.Expired)+number(m.Left) || number(m.Left) < 0 {
+			if number(m.Opening)+number(m.Bought)+number(m.Adjusted) != number(m.Used)+number(m.Expired)+number(m.Left) || number(m.Left) < 0 {
 				r.Fatalf("a statement's credits do not add up: %v", m)
 			}
+			if number(m.Opening) != closing {
+				r.Fatalf("a statement opens at %s, and the one before closed at %d", m.Opening, closing)
+			}
+			closing = number(m.Left)
 		}
 	}
-	want := w.naive()
+	want, paidAbove := w.naive()
 	switch remaining := max(walletPlans[w.plan].max-w.usedIn(weekOf(w.Now())), 0) + got.left; {
 	case got.bought != got.used+got.expired+got.left || got.bought != want.bought || min(got.expired, got.left) < 0:
 		r.Fatalf("the credits do not add up to the %d that were bought: %+v", want.bought, got)
 	case prepaid != got.used || sum != nil && unpaid != got.debt || min(got.debt, got.left) > 0:
 		r.Fatalf("the statements have %d prepaid and %d unpaid, and the usage has %+v", prepaid, unpaid, got)
+	case closing != got.left:
+		r.Fatalf("the last statement closes at %d, and %d are left", closing, got.left)
 	case number(counter.Remaining) != remaining:
 		r.Fatalf("%s is said to remain, and %d does", counter.Remaining, remaining)
 	}
 	if got.debt = unpaid; !w.reordered && got != want {
 		r.Fatalf("the control plane has %+v, and the naive wallet %+v", got, want)
 	}
-	if ceiling := number(counter.Ceiling); w.plan == "tiered" && (ceiling < 60+got.left || ceiling > 60+got.left+got.used) {
-		r.Fatalf("the ceiling of 60 is at %d, with %+v", ceiling, got)
+	if want := walletPlans[w.plan].max + paidAbove + got.left; !w.reordered && number(counter.Included) != want {
+		r.Fatalf("%s is said to be included, and %d is", counter.Included, want)
+	}
+	if w.plan == "tiered" {
+		room, want := number(counter.Ceiling)-number(counter.Used), number(counter.Remaining)+max(60-5-number(counter.Overage), 0)
+		if max(room, 0) != want {
+			r.Fatalf("the ceiling leaves room for %d and not %d: %v", room, want, counter)
+		}
 	}
 }

@@ -50,6 +50,8 @@ func TestCredits(t *testing.T) {
 		aCeilingIsShownWithItsCost,
 		recordedUsageIsPricedAsOfItsTime,
 		badUsageIsNotRecorded,
+		aPriceWithACurrencyNeedsItsUnit,
+		statementsOpenAtTheLastClosingBalance,
 	)
 }
 
@@ -77,7 +79,11 @@ func (b books) hasCredits(want string) {
 
 func movementText(s *adminv1.Statement) string {
 	m := s.Credits.GetLimits()[0]
-	return fmt.Sprintf("%s + %s = %s + %s + %s", m.Opening, m.Bought, m.Used, m.Expired, m.Left)
+	added := m.Bought
+	if m.Adjusted != "0" {
+		added += " + " + m.Adjusted
+	}
+	return fmt.Sprintf("%s + %s = %s + %s + %s", m.Opening, added, m.Used, m.Expired, m.Left)
 }
 
 func useDrawsOnTheAllowanceThenLotsThenIsOverage(b books) {
@@ -189,7 +195,7 @@ func badLotsAreRefused(b books) {
 	b.Create("acme", "wallet")
 	b.buy("100", "a", "2027-01-11 00:00")
 	b.refused(refusal(b.tryBuy("units", "1", "b", "2027-01-10 11:00")), "is not in the future")
-	b.refused(refusal(b.tryBuy("units", "100", "a", "never")), "was used for a grant")
+	b.refused(refusal(b.tryBuy("units", "100", "a", "never")), "was used for a grant of 100 units: the expiry was 2027-01-11T00:00:00Z, and is now never")
 	b.refused(refusal(b.tryBuy("units", "9000000000000", "c", "never")), "at most")
 	b.WorkAt("2027-01-12 00:00")
 	planetest.Same(b.t, "a repeat after the expiry", planetest.Must(b.tryBuy("units", "100", "a", "2027-01-11 00:00")).Repeated, true)
@@ -212,9 +218,9 @@ func tiersAreGraduated(b books) {
 		"#1 Jan 1 to Feb 1, 120.00 EUR",
 		"units on tiered: 41000 of 1000, 40000 over 80.00",
 		"units on tiered-more: 30000 of 61000, 10000 over 20.00",
-		"units on tiered-more: 20000 of 61000, 20000 over 20.00",
+		"units on tiered-more: 20000 of 0, 20000 over 20.00",
 		"#2 Feb 1 to Mar 1, -30.00 EUR",
-		"adjust Jan 1 units on tiered-more: -20000 of -61000, -20000 over -20.00",
+		"adjust Jan 1 units on tiered-more: -20000 of 0, -20000 over -20.00",
 		"adjust Jan 1 units on tiered-more: -5000 of 0, -5000 over -10.00",
 	)
 }
@@ -225,13 +231,15 @@ func aNegotiatedPriceKeepsItsUnit(b books) {
 	b.use("60000")
 	b.owes("32.00")
 	kept := b.update(&update{Plan: "large"}).Effect.KeptOverrides
-	planetest.Same(b.t, "the override that stays", kept[0].Limit, "units.price")
+	planetest.Same(b.t, "the override that stays", []string{kept[0].Limit, kept[0].Max, kept[0].PlanMax}, []string{"units.price", "0.5 EUR per 1000", "1 JPY per 1"})
 	b.use("2000")
 	b.owes("33.00")
 	b.refused(refusal(b.tryUpdate(&update{Overrides: map[string]string{"units.price": "1 EURO"}})), "ISO 4217")
 	b.refused(refusal(b.tryUpdate(&update{Plan: "free", Overrides: map[string]string{"units.price": "1"}})), "give the currency")
 	exported := planetest.Must(b.Admin.ExportAccounts(b.t.Context(), &adminv1.ExportAccountsRequest{})).Accounts[0]
 	planetest.Same(b.t, "the export", exported.Overrides, map[string]string{"units.price": "0.5 EUR per 1000"})
+	kept = b.update(&update{Plan: "tiered"}).Effect.KeptOverrides
+	planetest.Same(b.t, "the plan's tiers", kept[0].PlanMax, "2 EUR per 1000 up to 50000 over, then 1 EUR per 1000")
 }
 
 func aCeilingIsShownWithItsCost(b books) {
@@ -292,17 +300,61 @@ func badUsageIsNotRecorded(b books) {
 	b.Create("acme", "pro")
 	good := func() *adminv1.UsageEvent { return &adminv1.UsageEvent{Amount: "1", IdempotencyKey: "good"} }
 	for mention, bad := range map[string]*adminv1.UsageEvent{
-		"event 1: the amount must be above zero": {Amount: "-1", IdempotencyKey: "bad"},
-		"event 1: the amount, \"ten\"":           {Amount: "ten", IdempotencyKey: "bad"},
-		"the idempotency key is missing":         {Amount: "1"},
-		"was used to record other usage":         {Amount: "2", IdempotencyKey: "good"},
-		"is in the future":                       {Amount: "1", IdempotencyKey: "bad", At: timestamppb.New(b.Now().Add(time.Hour))},
-		"so old a period":                        {Amount: "1", IdempotencyKey: "bad", At: timestamppb.New(time.Unix(0, 0))},
-		"unknown limit":                          {Amount: "1", IdempotencyKey: "bad", Limit: "unit"},
-		"has no key":                             {Amount: "1", IdempotencyKey: "bad", KeyId: "key_0123456789abcdef"},
+		"event 1: the amount must be above zero":      {Amount: "-1", IdempotencyKey: "bad"},
+		"event 1: the amount, \"ten\"":                {Amount: "ten", IdempotencyKey: "bad"},
+		"the idempotency key is missing":              {Amount: "1"},
+		"other usage: the amount was 1, and is now 2": {Amount: "2", IdempotencyKey: "good"},
+		"is in the future":                            {Amount: "1", IdempotencyKey: "bad", At: timestamppb.New(b.Now().Add(time.Hour))},
+		"so old a period":                             {Amount: "1", IdempotencyKey: "bad", At: timestamppb.New(time.Unix(0, 0))},
+		"ended before account \"acme\" began":         {Amount: "1", IdempotencyKey: "bad", At: timestamppb.New(planetest.Time("2026-12-31 23:59"))},
+		"unknown limit":                               {Amount: "1", IdempotencyKey: "bad", Limit: "unit"},
+		"has no key":                                  {Amount: "1", IdempotencyKey: "bad", KeyId: "key_0123456789abcdef"},
 	} {
 		b.refused(refusal(b.tryRecord(good(), bad)), mention)
 	}
 	planetest.Same(b.t, "the usage", b.standing().Limits[0].Used, "0")
 	planetest.Same(b.t, "the good event alone", planetest.Must(b.tryRecord(good())).Recorded, 1)
+	b.record(&adminv1.UsageEvent{Amount: "1", IdempotencyKey: "in the first period", At: timestamppb.New(planetest.Time("2027-01-01 00:00"))})
+	planetest.Must(b.Admin.CreateAccount(b.t.Context(), &adminv1.CreateAccountRequest{Id: "moved", Plan: "pro", Anchor: timestamppb.New(planetest.Time("2026-10-05 00:00"))}))
+	recordAt := func(at string) error {
+		event := &adminv1.UsageEvent{Account: "moved", Limit: "units", Amount: "1", IdempotencyKey: at, At: timestamppb.New(planetest.Time(at))}
+		return refusal(b.Admin.RecordUsage(b.t.Context(), &adminv1.RecordUsageRequest{Events: []*adminv1.UsageEvent{event}}))
+	}
+	planetest.Check(b.t, recordAt("2026-10-05 00:00"))
+	b.refused(recordAt("2026-09-30 00:00"), "began, at 2026-10-05")
+}
+
+func aPriceWithACurrencyNeedsItsUnit(b books) {
+	const advice = `write "4 USD per 1000" as the plan counts, or "4 USD per 1" for each unit`
+	price := map[string]string{"units.price": "4 USD"}
+	b.Create("acme", "tiered")
+	b.refused(refusal(b.tryUpdate(&update{Overrides: price})), advice)
+	records := []*adminv1.AccountRecord{{Id: "acme", Overrides: price}}
+	b.refused(refusal(b.Admin.ImportAccounts(b.t.Context(), &adminv1.ImportAccountsRequest{Accounts: records})), advice)
+}
+
+func statementsOpenAtTheLastClosingBalance(b books) {
+	b.Create("acme", "wallet")
+	b.buy("100", "a", "2028-01-01 00:00")
+	b.buy("100", "b", "never")
+	b.use("80")
+	b.WorkAt("2027-02-02 00:00")
+	revoke := func(lot string) {
+		planetest.Must(b.Admin.RevokeGrant(b.t.Context(), &adminv1.RevokeGrantRequest{Account: "acme", IdempotencyKey: lot, Reason: "fraud"}))
+	}
+	revoke("b")
+	planetest.Same(b.t, "the draft", movementText(b.list().Drafts[0]), "120 + 0 + -100 = 0 + 0 + 20")
+	b.WorkAt("2027-03-02 00:00")
+	planetest.Must(b.correct(&adminv1.CorrectRequest{Amount: "-30", IdempotencyKey: "refund", Period: timestamppb.New(planetest.Time("2027-01-15 00:00"))}))
+	b.WorkAt("2027-03-03 00:00")
+	b.WorkAt("2027-04-02 00:00")
+	revoke("a")
+	b.WorkAt("2027-05-02 00:00")
+	var movements []string
+	for _, statement := range b.list().Statements {
+		movements = append(movements, movementText(statement))
+	}
+	planetest.Same(b.t, "the movements", movements, []string{
+		"50 + 0 + -50 = 0 + 0 + 0", "20 + 0 + 30 = 0 + 0 + 50", "120 + 0 + -100 = 0 + 0 + 20", "0 + 200 = 80 + 0 + 120",
+	})
 }

@@ -16,8 +16,11 @@ const unlimited = "unlimited"
 // usageLines writes out a valued period.
 func usageLines(limit string, p ledger.QuotaPeriod, valued ledger.Valuation) (lines []*adminv1.StatementLine) {
 	for i, l := range valued.Lines {
-		for _, part := range l.ByTier() {
+		for tier, part := range l.ByTier() {
 			line := usageLine(part)
+			if tier > 0 {
+				line.Included, line.Granted = "0", "0" // The first tier's line has them.
+			}
 			line.Limit, line.PeriodStart, line.PeriodEnd = limit, timestamp(p.StartUS), timestamp(p.EndUS)
 			if valued.Stretches != nil {
 				line.Stretch = &adminv1.Stretch{
@@ -59,10 +62,17 @@ func usageLine(l balance.Line) *adminv1.StatementLine {
 	return line
 }
 
-func creditMovement(limit string, m *balance.Movement) *adminv1.CreditMovement {
-	return &adminv1.CreditMovement{
-		Limit: limit, Opening: m.Opening.String(), Bought: m.Bought.String(), Used: m.Used.String(), Expired: m.Expired.String(), Left: m.Left.String(),
+// TierText gives a tier's bounds in words, such as "above 100 up to 500". A line without a tier has none.
+func TierText(tier *adminv1.Tier) string {
+	switch {
+	case tier == nil:
+		return ""
+	case tier.UpTo == "":
+		return "above " + tier.Above
+	case tier.Above == "0":
+		return "up to " + tier.UpTo
 	}
+	return "above " + tier.Above + " up to " + tier.UpTo
 }
 
 // difference gives the adjustments that take what was billed for a period to what it is now worth.

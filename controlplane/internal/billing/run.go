@@ -8,6 +8,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
+	"github.com/allotproxy/allot/shared/amount"
 )
 
 // noLimit marks a row of `unbilled` that only makes sure of a next statement, for adjustments to go on.
@@ -20,7 +21,7 @@ type billingRun struct {
 	accounts        []*dueAccount
 
 	// Rows to write.
-	handled, reminders, carried, uncarried, billed []store.Args
+	handled, reminders, carried, uncarried, billed, closed []store.Args
 }
 
 // dueAccount is what is due for one account.
@@ -30,6 +31,8 @@ type dueAccount struct {
 	lastNumber, lastEndUS int64
 	// onTime is in order of period. late goes on the first statement that is made.
 	onTime, late []*duePeriod
+	// closing has the credits left on the statements that this run has made, by quota.
+	closing map[uint64]amount.Amount
 }
 
 // duePeriod is one period of one quota.
@@ -38,6 +41,8 @@ type duePeriod struct {
 	// lines are what it is worth now, and billed what earlier statements add up to.
 	lines, billed []*adminv1.StatementLine
 	credits       *balance.Movement
+	// hasLots is true if the account has ever had credits of the quota, even only since the period.
+	hasLots bool
 }
 
 const periodKey = "account = $1 AND limit_id = $2 AND start_us = $3"
@@ -49,7 +54,7 @@ func (b *Biller) startRun(valuer *ledger.Valuer, accounts []string, cutoffUS int
 	r := &billingRun{Valuer: valuer, nowUS: b.deps.Now().UnixMicro(), cutoffUS: cutoffUS}
 	ids := make([]store.Args, len(accounts))
 	for i, id := range accounts {
-		r.accounts, ids[i] = append(r.accounts, &dueAccount{id: id}), store.Args{id}
+		r.accounts, ids[i] = append(r.accounts, &dueAccount{id: id, closing: map[uint64]amount.Amount{}}), store.Args{id}
 	}
 	r.Tx.QueryMany("SELECT number, end_us FROM statements WHERE account = $1 ORDER BY number DESC LIMIT 1", ids, func(i int, row store.Row) {
 		row.Scan(&r.accounts[i].lastNumber, &r.accounts[i].lastEndUS)
@@ -97,6 +102,7 @@ func (r *billingRun) valuePeriods() {
 	}
 	for i, valued := range r.Value(periods) {
 		due[i].lines, due[i].credits = usageLines(r.Name(periods[i].Limit), periods[i], valued), valued.Credits
+		due[i].hasLots = len(valued.Lots) > 0
 	}
 	r.Tx.QueryMany("SELECT lines FROM billed WHERE "+periodKey, begunKeys, func(i int, row store.Row) {
 		var encoded []byte
@@ -117,4 +123,6 @@ func (r *billingRun) save() {
 	r.Tx.ExecMany("INSERT INTO carried"+columns, r.carried)
 	r.Tx.ExecMany(`INSERT INTO billed (account, limit_id, start_us, lines) VALUES ($1, $2, $3, $4)
 		ON CONFLICT (account, limit_id, start_us) DO UPDATE SET lines = excluded.lines`, r.billed)
+	r.Tx.ExecMany(`INSERT INTO closing_credits (account, limit_id, amount) VALUES ($1, $2, $3)
+		ON CONFLICT (account, limit_id) DO UPDATE SET amount = excluded.amount`, r.closed)
 }

@@ -19,30 +19,24 @@ func (r *billingRun) statements(a *dueAccount) (statements []*adminv1.Statement)
 	for len(rest) > 0 {
 		covered := rest[0].Period
 		var usage, adjustments []*adminv1.StatementLine
-		var credits []*adminv1.CreditMovement
-		creditsMoved := false
 		for _, p := range a.late {
 			r.markBilled(a, p)
 			adjustments = append(adjustments, difference(p.billed, p.lines)...)
 		}
-		for a.late = nil; len(rest) > 0 && rest[0].Period == covered; rest = rest[1:] {
+		var due []*duePeriod
+		for ; len(rest) > 0 && rest[0].Period == covered; rest = rest[1:] {
 			r.markBilled(a, rest[0])
-			usage = append(usage, rest[0].lines...)
+			due, usage = append(due, rest[0]), append(usage, rest[0].lines...)
 			adjustments = append(adjustments, difference(rest[0].billed, nil)...)
-			if m := rest[0].credits; m != nil {
-				credits, creditsMoved = append(credits, creditMovement(r.Name(rest[0].Limit), m)), creditsMoved || m.Bought+m.Expired != 0
-			}
 		}
+		credits, creditsMoved := r.credits(a, covered, due, a.late)
+		a.late = nil
 		slices.SortStableFunc(usage, func(a, b *adminv1.StatementLine) int { return cmp.Compare(a.Limit, b.Limit) })
 		if lines := slices.Concat(usage, adjustments); len(lines) > 0 || creditsMoved {
-			statement := &adminv1.Statement{
+			statements = append(statements, &adminv1.Statement{
 				Account: a.id, PeriodStart: timestamp(covered.StartUS), PeriodEnd: timestamp(covered.EndUS),
-				Lines: lines, Totals: totals(lines),
-			}
-			if credits != nil {
-				statement.Credits = &adminv1.CreditMovements{Limits: credits}
-			}
-			statements = append(statements, statement)
+				Lines: lines, Totals: totals(lines), Credits: credits,
+			})
 		}
 	}
 	if len(a.late) > 0 {

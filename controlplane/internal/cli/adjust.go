@@ -27,10 +27,14 @@ func (a *app) grantCommand() *cobra.Command {
 	var never bool
 	cmd := a.adjustCommand("grant", "Give an account more of a quota, for this period or as credits", "the `NUMBER` to give",
 		func(ctx context.Context, admin client, account, limit string, by adjustment) (adjusted, error) {
-			return admin.Grant(ctx, &adminv1.GrantRequest{
+			done, err := admin.Grant(ctx, &adminv1.GrantRequest{
 				Account: account, Limit: limit, Amount: by.amount, KeyId: by.key, Reason: by.reason, IdempotencyKey: by.idempotencyKey,
 				ExpiresAt: expiresAt, NeverExpires: never,
 			})
+			if err == nil && !done.Repeated && !never && expiresAt == nil {
+				a.noteLapse(ctx, admin, account, limit)
+			}
+			return done, err
 		})
 	cmd.Flags().Func("expires", "make it a lot of credits, which lasts until a `TIME`, or never expires", func(text string) error {
 		if expiresAt, never = nil, strings.EqualFold(text, "never"); never {
@@ -41,6 +45,16 @@ func (a *app) grantCommand() *cobra.Command {
 	cmd.Example = `  allot grant acme units --amount 5000 --reason "launch week" --idempotency-key ticket-812
   allot grant acme units --amount 100000 --reason "order 2041" --expires never`
 	return cmd
+}
+
+// noteLapse warns a seller who may have meant to sell credits. The grant is made, so a failure to look is none of the command's.
+func (a *app) noteLapse(ctx context.Context, admin client, account, limit string) {
+	usage, _ := admin.GetUsage(ctx, &adminv1.GetUsageRequest{Account: account})
+	for _, c := range usage.GetLimits() {
+		if c.Name == limit && c.Cap == "prepaid" && c.ResetsAt != nil {
+			a.note("This grant lapses when the period ends, at %s. For credits that outlast it, revoke it and grant them with --expires.", timeCell(c.ResetsAt))
+		}
+	}
 }
 
 func (a *app) correctCommand() *cobra.Command {

@@ -83,3 +83,24 @@ func TestGrantsAreListedAndRevoked(t *testing.T) {
 	s.has(s.ok("grants", "list", "acme"), "REVOKED", "2027-01-11T00:00:00Z ops launch week")
 	s.has(s.ok("usage", "acme"), "units 13000 10000 0 soft 3000 3.00 USD")
 }
+
+func TestTiersAndCreditsAreSpelledOut(t *testing.T) {
+	s, p := pricedShell(t)
+	p.UsePolicy(pricesPolicy() + `  wallet: {units: {max: 0, cap: prepaid}}
+  tier: {units: {max: 100, cap: soft, overage: {per: 10, currency: EUR, tiers: [{up_to: 100, price: 2}, {up_to: 500, price: 1}, {price: 0.5}]}}}
+`)
+	p.Create("acme", "tier")
+	s.ok("record", "acme", "units", "--amount", "700", "--idempotency-key", "job")
+	s.has(s.ok("statements", "acme"), "units 100 200 100 up to 100 2 per 10", "units 0 400 400 above 100 up to 500 1 per 10", "units 0 100 100 above 500 0.5 per 10")
+	s.has(s.fails("account", "update", "acme", "--set", "units.price=4 USD"), `write "4 USD per 10" as the plan counts`)
+	s.has(s.fails("account", "import", s.write("prices.csv", "account,max.units.price\nacme,4 USD\n")), `write "4 USD per 10" as the plan counts`)
+
+	p.Create("saver", "wallet")
+	_, notes := s.notes("grant", "saver", "units", "--amount", "5", "--reason", "an order")
+	s.has(notes, "This grant lapses when the period ends, at 2027-02-09T12:00:00Z.")
+	s.ok("grant", "saver", "units", "--amount", "100", "--reason", "an order", "--expires", "never", "--idempotency-key", "order")
+	p.WorkAt("2027-02-10 00:00")
+	s.ok("grants", "revoke", "saver", "order", "--reason", "a chargeback")
+	s.has(s.ok("statements", "saver"), "100 at the start, 0 bought, -100 adjusted, 0 used, 0 expired, 0 left")
+	s.has(s.ok("webhooks", "--resend-failed"), "nothing to send again")
+}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/allotproxy/allot/controlplane/internal/billing"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
@@ -53,7 +54,7 @@ func (a *app) statementsCommand() *cobra.Command {
 func statementTable(statements []*adminv1.Statement) table {
 	rows := table{{
 		"STATEMENT", "KIND", "FROM", "UNTIL", "LIMIT", "KEY", "PLAN", "INCLUDED",
-		"USED BEFORE", "USED", "INTERNAL", "CREDITED", "PREPAID", "OVERAGE", "UNIT PRICE", "AMOUNT",
+		"USED BEFORE", "USED", "INTERNAL", "CREDITED", "PREPAID", "OVERAGE", "TIER", "UNIT PRICE", "AMOUNT",
 	}}
 	stretched := false
 	for _, statement := range statements {
@@ -66,20 +67,24 @@ func statementTable(statements []*adminv1.Statement) table {
 			stretched = stretched || stretch != nil
 			from, until := cmp.Or(stretch.GetStart(), l.PeriodStart), cmp.Or(stretch.GetEnd(), l.PeriodEnd)
 			rows.add(statementCell(statement.Number), l.Kind, timeCell(from), timeCell(until), l.Limit, l.KeyId, l.Plan, l.Included,
-				stretch.GetUsedBefore(), l.Used, l.Internal, stretch.GetCredited(), l.GetPrepaid(), l.Overage, price, amount)
+				stretch.GetUsedBefore(), l.Used, l.Internal, stretch.GetCredited(), l.GetPrepaid(), l.Overage, billing.TierText(l.Tier), price, amount)
 		}
 	}
 	if !stretched {
 		rows = rows.without("PLAN")
 	}
-	return rows.withoutUnused("KEY", "USED BEFORE", "INTERNAL", "CREDITED", "PREPAID")
+	return rows.withoutUnused("KEY", "USED BEFORE", "INTERNAL", "CREDITED", "PREPAID", "TIER")
 }
 
 func creditNotes(statements []*adminv1.Statement) (notes []string) {
 	for _, statement := range statements {
 		for _, m := range statement.Credits.GetLimits() {
-			notes = append(notes, fmt.Sprintf("Credits of %s from %s (%s): %s at the start, %s bought, %s used, %s expired, %s left",
-				m.Limit, timeCell(statement.PeriodStart), statementCell(statement.Number), m.Opening, m.Bought, m.Used, m.Expired, m.Left))
+			added := m.Bought + " bought"
+			if cmp.Or(m.Adjusted, "0") != "0" {
+				added += ", " + m.Adjusted + " adjusted"
+			}
+			notes = append(notes, fmt.Sprintf("Credits of %s from %s (%s): %s at the start, %s, %s used, %s expired, %s left",
+				m.Limit, timeCell(statement.PeriodStart), statementCell(statement.Number), m.Opening, added, m.Used, m.Expired, m.Left))
 		}
 	}
 	return notes

@@ -52,11 +52,23 @@ func (a *app) stripeList() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return a.print(&adminv1.ListStripeBatchesResponse{Batches: batches}, progressTable(batches))
+		if err := a.print(&adminv1.ListStripeBatchesResponse{Batches: batches}, progressTable(batches)); err != nil || a.json {
+			return err
+		}
+		return a.footnotes(batchNotes(batches))
 	})
 	cmd.Flags().UintVar(&last, "last", 100, "show this many batches, or all for 0")
 	cmd.Flags().StringVar(&state, "state", "", "keep the batches that are pending, sent or failed")
 	return cmd
+}
+
+func batchNotes(batches []*adminv1.StripeBatch) (notes []string) {
+	for _, b := range batches {
+		if b.Note != "" {
+			notes = append(notes, fmt.Sprintf("Statement %d of %s: %s.", b.Statement, b.Account, b.Note))
+		}
+	}
+	return notes
 }
 
 func progressTable(batches []*adminv1.StripeBatch) table {
@@ -67,10 +79,11 @@ func progressTable(batches []*adminv1.StripeBatch) table {
 			if item.StripeItemId != "" {
 				next = nil
 			}
-			rows.add(b.Account, numberCell(b.Statement), numberCell(item.Line), b.StripeCustomerId, item.Amount+" "+b.Currency,
+			rows.add(b.Account, numberCell(b.Statement), numberCell(item.Line), cmp.Or(item.StripeCustomerId, b.StripeCustomerId), item.Amount+" "+b.Currency,
 				item.State, item.StripeItemId, timeCell(next), item.Note)
 		}
-		if b.CreatesInvoice {
+		// A batch that is sent has no invoice of this customer's if all its items stayed with a former one.
+		if b.CreatesInvoice && (b.State != "sent" || b.StripeInvoiceId != "") {
 			rows.add(b.Account, numberCell(b.Statement), "invoice", b.StripeCustomerId, "", b.State, b.StripeInvoiceId, timeCell(b.NextAttemptAt), b.Failure)
 		}
 	}

@@ -37,6 +37,9 @@ func (a *app) webhooksCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if resendFailed && len(deliveries) == 0 {
+			return a.say(&adminv1.ListDeliveriesResponse{}, "No webhook has failed, so there is nothing to send again.")
+		}
 		if resendFailed {
 			return a.resendWebhooks(ctx, namesOf(deliveries, (*adminv1.Delivery).GetId))
 		}

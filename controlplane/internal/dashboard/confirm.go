@@ -22,10 +22,11 @@ type confirmView struct {
 	At      string
 	Reprice bool
 	// ShutsOut is the limit that the change overrides with 0, if any.
-	ShutsOut string
-	Kept     []ledger.KeptOverride
-	Cleared  ledger.Overrides
-	Effect   effectView
+	ShutsOut      string
+	Kept          []ledger.KeptOverride
+	Cleared       ledger.Overrides
+	ClearedPrices ledger.Prices
+	Effect        effectView
 	// Scheduled are the account's other changes, which this one does not cancel.
 	Scheduled []ledger.ScheduledChange
 }
@@ -69,7 +70,7 @@ func (view *confirmView) describe(c change, result ledger.UpdateResult) {
 		view.At = momentText(utc(result.Scheduled.AtUS))
 	}
 	if c.edit.ClearOverrides {
-		view.Cleared = result.Before.Policy.Overrides(result.Before.Account.Overrides)
+		view.Cleared, view.ClearedPrices = result.Before.Policy.Overrides(result.Before.Account.Overrides), result.Before.Account.Prices()
 	}
 	for limit, most := range c.edit.Set {
 		if most == 0 {

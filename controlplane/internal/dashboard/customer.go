@@ -45,7 +45,7 @@ func (d *Dashboard) customerPage(v *visit) error {
 		return err
 	}
 	plans := slices.DeleteFunc(slices.Clone(usage.Policy.Plans), func(plan *edgev1.Plan) bool { return !maySee(usage, plan.Name) })
-	view := customerView{Plans: comparePlans(usage.Policy, plans, usage.Account.Plan), Moves: planMoves(usage, scheduled)}
+	view := customerView{Plans: comparePlans(usage.Policy, plans, usage.Account), Moves: planMoves(usage, scheduled)}
 	if view.usageView, err = d.usageView(v, "/usage", usage, nil, wholeFigures); err != nil {
 		return err
 	}

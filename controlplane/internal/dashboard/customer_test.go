@@ -63,3 +63,11 @@ func TestACustomerIsToldOfAMoveOnlyToAPlanTheyMaySee(t *testing.T) {
 	p.WorkAt("2027-02-01 00:01")
 	customerPage(t, p, "acme").says("Your usage on the pro plan").omits("changes to")
 }
+
+func TestACustomersOwnPlanHasTheirOverrides(t *testing.T) {
+	p := planetest.Start(t, pricesPolicy("price: 1,", "tiers: [{up_to: 500, price: 2}, {price: 1}],"), server.Options{})
+	p.Create("acme", "pro")
+	customerPage(t, p, "acme").says("10,000 soft cap then 2 USD per 1,000 up to 500 over, then 1 USD per 1,000")
+	update(t, p, &adminv1.UpdateAccountRequest{Id: "acme", Overrides: map[string]string{"units": "20000", "units.price": "0.25", "units.ceiling": "30000"}})
+	customerPage(t, p, "acme").says("20,000 soft cap then 0.25 USD per 1,000 stops at 30,000").omits("up to 500", "10,000")
+}

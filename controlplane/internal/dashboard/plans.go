@@ -32,14 +32,16 @@ func (d *Dashboard) plansPage(v *visit) error {
 	if err != nil {
 		return err
 	}
-	view := comparePlans(policy, policy.Plans, "")
+	view := comparePlans(policy, policy.Plans, ledger.Account{})
 	for i, plan := range view.Plans {
 		view.Plans[i].URL = v.with("/", "plan", plan.Name)
 	}
 	return v.render(http.StatusOK, "plans", "Plans", view)
 }
 
-func comparePlans(policy *ledger.Policy, plans []*edgev1.Plan, current string) (view plansView) {
+// comparePlans shows a customer's own plan with their overrides, so that it agrees with their meters. The seller has no account.
+func comparePlans(policy *ledger.Policy, plans []*edgev1.Plan, customer ledger.Account) (view plansView) {
+	current := customer.GetPlan()
 	for _, plan := range plans {
 		view.Plans = append(view.Plans, tab{Name: plan.Name, Current: plan.Name == current})
 	}
@@ -50,7 +52,11 @@ func comparePlans(policy *ledger.Policy, plans []*edgev1.Plan, current string) (
 		}
 		row := planRow{Name: limitName(limit), Every: everyText(limit)}
 		for _, plan := range plans {
-			cell := describeTerms(limit, plan.Terms[i])
+			given := plan.Terms[i]
+			if plan.Name == current {
+				given = policy.OwnTerms(limit, customer)
+			}
+			cell := describeTerms(limit, given)
 			cell.Current = plan.Name == current
 			row.Cells = append(row.Cells, cell)
 		}

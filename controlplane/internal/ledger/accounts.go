@@ -38,6 +38,8 @@ type AccountEdit struct {
 	// Reprice prices all usage of the open periods on the terms that the edit leaves.
 	Reprice bool `json:"reprice,omitempty"`
 	DetailsEdit
+
+	imported bool
 }
 
 // CreateAccount adds an account. It needs a plan; the anchor is now unless given.
@@ -107,7 +109,7 @@ func (p *Policy) editAccount(account *Account, edit AccountEdit) (err error) {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(p.checkCeilings(account.Account, edit.Set), p.setPrices(account.Account, edit))
+	return cmp.Or(p.checkCeilings(account.Account, edit), p.setPrices(account.Account, edit))
 }
 
 // revision is an account as it stands from some time on.

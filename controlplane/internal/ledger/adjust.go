@@ -189,7 +189,11 @@ func (t *txn) repeats(kind string, a Adjustment) (bool, error) {
 	case earlierKind == renewalKind:
 		return false, refuse(Exists, "idempotency key %q was used for a renewal", a.IdempotencyKey)
 	}
-	return false, refuse(Exists, "idempotency key %q was used for a %s of %s %s", a.IdempotencyKey, earlierKind, earlier.Amount, earlier.Limit)
+	use := fmt.Sprintf("a %s of %s %s", earlierKind, earlier.Amount, earlier.Limit)
+	if earlierKind == kind {
+		use += ": " + adjustmentDiffers(earlier, a)
+	}
+	return false, refuse(Exists, "idempotency key %q was used for %s", a.IdempotencyKey, use)
 }
 
 func (a Adjustment) describe() string {

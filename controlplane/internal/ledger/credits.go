@@ -57,6 +57,7 @@ func (t *txn) creditsOf(account string, limit uint64) *credits {
 
 // nameCredits has the next load read the credits that go with an account's counter, if it may have any.
 func (t *txn) nameCredits(total *counter, account Account) {
+	total.latest = versions{account.GetVersion(), t.policy.Version}
 	limit := t.policy.quota(total.limit)
 	if total.kind != edgev1.Kind_KIND_QUOTA || account.Account == nil || total.credits != nil ||
 		!account.HasCredits && (limit == nil || !t.policy.Terms(account.Plan, limit).Prepaid) {
@@ -110,9 +111,9 @@ func (t *txn) loadCredits() {
 // lots reads those of some accounts and quotas.
 func (t *txn) lots(ids []store.Args) []balance.Lots {
 	found := make([]balance.Lots, len(ids))
-	t.tx.QueryMany("SELECT id, amount, drawn, bought_us, expires_us, from_version, until_version FROM lots"+ofCredits, ids, func(i int, row store.Row) {
+	t.tx.QueryMany("SELECT id, amount, drawn, topped_up_to, bought_us, expires_us, from_version, until_version FROM lots"+ofCredits, ids, func(i int, row store.Row) {
 		var lot balance.Lot
-		row.Scan(&lot.ID, &lot.Amount, &lot.Drawn, &lot.BoughtUS, &lot.ExpiresUS, &lot.From, &lot.Until)
+		row.Scan(&lot.ID, &lot.Amount, &lot.Drawn, &lot.ToppedUpTo, &lot.BoughtUS, &lot.ExpiresUS, &lot.From, &lot.Until)
 		found[i] = append(found[i], lot)
 	})
 	for _, lots := range found {
@@ -238,7 +239,11 @@ func (t *txn) redraw(c *credits, startUS int64) {
 	lots := t.drawsOf([]QuotaPeriod{p})[0].without(c.lots, func(of int64) bool { return of == startUS })
 	pricer := t.newPricer(p, &t.timelines([]string{c.account})[0])
 	valued := pricer.value(t.loadParts([]counterID{total.counterID})[0].sorted(), lots)
-	if t.saveDraws(c, total, valued.Lots, valued.Debt) && p.EndUS <= t.nowUS+aheadUS {
+	if !t.saveDraws(c, total, valued.Lots, valued.Debt) {
+		return
+	}
+	t.tx.Exec(dropCarries, c.args(startUS, int64(total.kind))...)
+	if p.EndUS <= t.nowUS+aheadUS {
 		t.tx.Exec(listUnbilled, c.account, c.limit, p.StartUS, p.EndUS)
 	}
 }

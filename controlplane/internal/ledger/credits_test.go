@@ -55,6 +55,10 @@ func aCeilingIsLentLikeAHardCap(w *world) {
 	w.buy(acme, 7, Never)
 	lease := a.holds(acme, everything, 12)
 	same(w, "the room that the proxy works out", 30*one+lease.CeilingShift-lease.Used, 12*one)
+	same(w, "the maximum and the remainder that it shows", [2]int64{10*one + lease.Granted - lease.Uncovered, 10*one - lease.Used}, [2]int64{17 * one, 7 * one})
+	a.holds(acme, ask{limit: "units", used: 7, least: 1, need: 1000}, 5)
+	must(w.UpdateAccount(w.t.Context(), "test", "acme", AccountEdit{Set: Overrides{"units": 100 * amount.One, "units.ceiling": 120 * amount.One}}))
+	a.holds(acme, everything, 73)
 }
 
 func recordedUsageRecallsWhatIsNoLongerThere(w *world) {

@@ -36,7 +36,7 @@ type periodData struct {
 
 func utc(us int64) time.Time { return time.UnixMicro(us).UTC() }
 
-// warnOfCeiling names the ceiling in its subject, so that a higher one arms the thresholds again.
+// warnOfCeiling names the ceiling in its subject, so that a higher one arms the thresholds again. Internal keys' use arms none.
 func (t *txn) warnOfCeiling(c *counter, standing balance.Balance) {
 	before := standing
 	before.Used -= c.Used - c.stored.Used
@@ -60,7 +60,7 @@ func (t *txn) warnOfCeiling(c *counter, standing balance.Balance) {
 		if c.endUS != neverUS {
 			data.periodData = periodData{new(utc(c.startUS)), new(utc(c.endUS))}
 		}
-		raise(t, c.account, "ceiling.threshold", fmt.Sprint(c.limit, c.startUS, c.owner, percent, standing.Ceiling()), data)
+		raise(t, c.account, "ceiling.threshold", fmt.Sprint(c.limit, c.startUS, c.owner, percent, standing.Ceiling()-standing.Internal), data)
 	}
 }
 
@@ -68,8 +68,8 @@ func (t *txn) warnOfCeiling(c *counter, standing balance.Balance) {
 func (t *txn) warnOfLowBalance(c *credits) {
 	latest, now := c.lots.Latest(), c.at(t.nowUS)
 	for _, percent := range t.policy.moneyAlerts().GetBalancePercents() {
-		low := amount.Amount(amount.MulDivFloor(int64(latest.Amount), int64(percent), 100))
-		if latest.Amount > 0 && now.Left <= low && low < c.leftBefore {
+		low := amount.Amount(amount.MulDivFloor(int64(latest.ToppedUpTo), int64(percent), 100))
+		if latest.ID != "" && now.Left <= low && low < c.leftBefore {
 			raise(t, c.account, "credits.low", fmt.Sprint(c.limit, percent, latest.From), struct {
 				Account string `json:"account"`
 				Limit   string `json:"limit"`

@@ -8,7 +8,6 @@ import (
 	"github.com/allotproxy/allot/internal/admission"
 	"github.com/allotproxy/allot/internal/owner"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
-	"github.com/allotproxy/allot/shared/terms"
 )
 
 // Export reads a page of accounts as Import takes them, in order of id. `after`
@@ -65,7 +64,10 @@ func (t *txn) export(account Account, keys []Key) Record {
 			DetailsEdit: DetailsEdit{StripeCustomer: &account.StripeCustomer, SetMetadata: account.Metadata()},
 		},
 	}
-	maps.DeleteFunc(record.Prices, func(name, _ string) bool { return t.policy.quota(terms.ID(parseOverride(name).limit)) == nil })
+	maps.DeleteFunc(record.Prices, func(name, _ string) bool {
+		limit, err := t.policy.overridable(name, false)
+		return err != nil || limit.Cycle == edgev1.Cycle_CYCLE_NEVER
+	})
 	for _, c := range t.quotaCounters(account, 0) {
 		if c.spent() > 0 {
 			record.Used[t.policy.Name(c.limit)] = c.spent()

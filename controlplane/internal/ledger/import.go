@@ -168,6 +168,7 @@ func (in *importer) planAccount(a *importedAccount) error {
 		a.account, before = a.old.clone(), in.policy.accountFacts(a.old)
 	}
 	edit := record.AccountEdit
+	edit.imported = true
 	if renewedUS := a.account.RenewedUs; renewedUS > max(record.RenewedUS, record.AsOfUS) && edit.AnchorUS != nil && renewedUS > *edit.AnchorUS {
 		edit.AnchorUS = nil // The account was renewed after the file was made.
 	}

@@ -32,6 +32,7 @@ func (t *txn) balanceOf(c *counter, of owner.ID, bound terms.Cap) balance.Balanc
 		t.sumKeys([]*counter{c})
 		standing.Figures = standing.Without(c.ofKeys)
 	}
+	standing.Carry = t.carryOf(c, of, standing)
 	return standing
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
 	"github.com/allotproxy/allot/internal/admission"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
@@ -32,8 +33,9 @@ func (l *Ledger) addLot(ctx context.Context, actor string, lot Adjustment) (repe
 		}
 		// A renewal may have begun a period a moment ahead of this replica's clock.
 		boughtUS := max(t.nowUS, t.openPeriod(limit, account).StartUS)
-		t.tx.Exec(`INSERT INTO lots (account, limit_id, id, amount, drawn, bought_us, expires_us, from_version, until_version)
-			VALUES ($1, $2, $3, $4, 0, $5, $6, $7, 0)`, lot.Account, limit.Id, lot.IdempotencyKey, lot.Amount, boughtUS, lot.ExpiresUS, account.Version+1)
+		t.tx.Exec(`INSERT INTO lots (account, limit_id, id, amount, drawn, topped_up_to, bought_us, expires_us, from_version, until_version)
+			VALUES ($1, $2, $3, $4, 0, $5, $6, $7, $8, 0)`,
+			lot.Account, limit.Id, lot.IdempotencyKey, lot.Amount, t.creditsNow(lot.Account, limit.Id).AfterTopUp(lot.Amount), boughtUS, lot.ExpiresUS, account.Version+1)
 		t.saveAdjustment(actor, grantKind, lot, counterID{limit: limit.Id}, versions{account.Version, t.policy.Version})
 		t.audit(actor, "quota."+grantKind, lot.Account, lot.describe())
 		account.HasCredits = true
@@ -45,6 +47,18 @@ func (l *Ledger) addLot(ctx context.Context, actor string, lot Adjustment) (repe
 	return repeated, err
 }
 
+// creditsNow leaves the txn's working copy alone, since that has to be loaded after the lots have changed.
+func (t *txn) creditsNow(account string, limit uint64) balance.Credits {
+	id := store.Args{account, limit}
+	sum := t.lots([]store.Args{id})[0].At(t.nowUS)
+	t.tx.Query("SELECT amount FROM debts"+ofCredits, id, func(row store.Row) {
+		var debt amount.Amount
+		row.Scan(&debt)
+		sum.Debt = sum.Debt.Plus(debt)
+	})
+	return sum
+}
+
 // checkLot allows a lot that the present plan makes no use of, since a customer may pay before the plan changes.
 func (t *txn) checkLot(account Account, lot Adjustment) (*edgev1.Limit, error) {
 	if lot.Key != 0 {
@@ -54,7 +68,7 @@ func (t *txn) checkLot(account Account, lot Adjustment) (*edgev1.Limit, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch bought := t.lots([]store.Args{{lot.Account, limit.Id}})[0].At(t.nowUS).Bought; {
+	switch bought := t.creditsNow(lot.Account, limit.Id).Bought; {
 	case !admission.IsTallied(limit):
 		return nil, refuse(Invalid, "%q counts %s, so an account cannot have credits of it", lot.Limit, countedFor(limit))
 	case t.policy.perKey(limit, account.Account):

@@ -74,17 +74,6 @@ func (n overrideName) id() uint64 {
 	return terms.ID(n.limit)
 }
 
-// replaces gives the figure of a plan's that the override stands in for.
-func (n overrideName) replaces(plan *edgev1.Terms) amount.Amount {
-	switch n.part {
-	case ofCeiling:
-		return cmp.Or(amount.Amount(plan.Ceiling), terms.Unlimited)
-	case ofPrice:
-		return amount.Amount(plan.Overage.GetPrice())
-	}
-	return amount.Amount(plan.Max)
-}
-
 // overridable finds the limit that an override names, if an account, or else a key, can have that override.
 func (p *Policy) overridable(name string, ofKey bool) (*edgev1.Limit, error) {
 	n := parseOverride(name)

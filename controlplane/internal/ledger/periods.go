@@ -63,6 +63,15 @@ func (a Account) anchorHistory() []calendar.Anchor {
 	return []calendar.Anchor{{AnchorUS: a.AnchorUs, RenewedUS: a.RenewedUs}}
 }
 
+// beganUS is when the account was created, or its earliest anchor if it came from another system with one.
+func (a Account) beganUS() int64 {
+	beganUS := a.CreatedUS
+	for _, anchor := range a.anchorHistory() {
+		beganUS = min(beganUS, anchor.AnchorUS)
+	}
+	return beganUS
+}
+
 // noteAnchor adds an account's anchor to its history if that differs from the
 // old one, and reports whether it does. The account has yet to get its next version.
 func (p *Policy) noteAnchor(old Account, next *Account, sinceUS int64) (moved bool) {

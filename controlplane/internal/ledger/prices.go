@@ -1,6 +1,8 @@
 package ledger
 
 import (
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -36,6 +38,23 @@ func (a Account) Prices() Prices {
 	return prices
 }
 
+// OwnTerms are the plan's terms for a limit, with the account's own maximum, ceiling and price.
+func (p *Policy) OwnTerms(limit *edgev1.Limit, account Account) *edgev1.Terms {
+	plan := p.Terms(account.Plan, limit)
+	caps, _ := terms.Caps(limit, plan, terms.Caller{AccountOverrides: account.Overrides})
+	bound := caps[0]
+	own := &edgev1.Terms{Max: int64(bound.Max), Per: plan.Per, Soft: bound.Soft, Prepaid: bound.Prepaid, Ceiling: int64(bound.Ceiling)}
+	if plan.Burst > 0 {
+		own.Burst = int64(bound.Capacity)
+	}
+	if price := p.price(limit, account.Account, bound); price.HasTiers() {
+		own.Overage = plan.Overage
+	} else if price.Currency != "" {
+		own.Overage = &edgev1.Overage{Price: int64(price.Amount), Per: int64(price.Per), Currency: price.Currency}
+	}
+	return own
+}
+
 // price gives what overage under a cap costs an account.
 func (p *Policy) price(limit *edgev1.Limit, account *edgev1.Account, bound terms.Cap) balance.Price {
 	for _, o := range account.Overrides {
@@ -56,6 +75,8 @@ func (p *Policy) setPrices(account *edgev1.Account, edit AccountEdit) error {
 		price, err := policy.ParsePrice(edit.Prices[name])
 		plan := p.Terms(account.Plan, limit)
 		switch {
+		case errors.Is(err, policy.ErrNoPer):
+			return refuse(Invalid, "%s, %.40q: %v; write %s", name, edit.Prices[name], err, waysToWrite(price, plan.Overage))
 		case err != nil:
 			return refuse(Invalid, `%s, %.40q: %v; write a price such as "0.30" or "0.30 EUR per 1000"`, name, edit.Prices[name], err)
 		case slices.Contains(edit.Unset, name):
@@ -76,9 +97,18 @@ func (p *Policy) setPrices(account *edgev1.Account, edit AccountEdit) error {
 	return nil
 }
 
+// waysToWrite completes a price that lacks its unit.
+func waysToWrite(price balance.Price, plans *edgev1.Overage) string {
+	each := fmt.Sprintf(`"%s %s per 1" for each unit`, price.Amount, price.Currency)
+	if price.Per = amount.Amount(plans.GetPer()); plans == nil || price.Per == amount.One {
+		return each
+	}
+	return fmt.Sprintf("%q as the plan counts, or %s", price, each)
+}
+
 // checkCeilings looks at those that an edit sets, and at those above a maximum that it sets.
-func (p *Policy) checkCeilings(account *edgev1.Account, set Overrides) error {
-	for _, name := range slices.Sorted(maps.Keys(set)) {
+func (p *Policy) checkCeilings(account *edgev1.Account, edit AccountEdit) error {
+	for _, name := range slices.Sorted(maps.Keys(edit.Set)) {
 		n := parseOverride(name)
 		limit, _ := p.limitNamed(n.limit) // The overrides have been accepted.
 		bound, _ := p.Cap(limit, account, nil)
@@ -89,6 +119,7 @@ func (p *Policy) checkCeilings(account *edgev1.Account, set Overrides) error {
 		switch {
 		case n.part == ofCeiling && ceiling == 0:
 			return refuse(Invalid, "a ceiling must be above zero; write unlimited for none")
+		case edit.imported: // A change of plan or policy can leave a ceiling below the maximum, and an export has to come back in.
 		case bound.Soft && ceiling > 0 && ceiling < bound.Max:
 			return refuse(Invalid, "the ceiling of %q would be %s, which is below its maximum of %s; a ceiling counts all of a period's use, and is set as %s.ceiling",
 				n.limit, ceiling, bound.Max, n.limit)

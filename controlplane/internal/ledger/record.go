@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 
@@ -38,10 +37,6 @@ type UsageEvent struct {
 	AtUS           int64
 	IdempotencyKey string
 	Dimensions     map[string]string
-}
-
-func (e *UsageEvent) digest() uint64 {
-	return terms.ID(fmt.Sprintf("%q %d %d %d %q", e.Limit, e.Key, e.Amount, e.AtUS, e.Dimensions))
 }
 
 func (e *UsageEvent) check() error {
@@ -112,31 +107,32 @@ func (t *txn) newRecordings(events []UsageEvent, accounts map[string]Account) (r
 			keyIDs = append(keyIDs, e.Key)
 		}
 	}
-	keys, digests := t.keys(keyIDs), map[[2]string]uint64{}
-	t.tx.QueryMany("SELECT digest FROM recorded WHERE account = $1 AND idempotency_key = $2", ids, func(i int, row store.Row) {
-		var digest uint64
-		row.Scan(&digest)
-		digests[[2]string{events[i].Account, events[i].IdempotencyKey}] = digest
+	keys, known := t.keys(keyIDs), map[[2]string]recorded{}
+	t.tx.QueryMany("SELECT limit_id, key_id, amount, at_us, dimensions FROM recorded WHERE account = $1 AND idempotency_key = $2", ids, func(i int, row store.Row) {
+		var r recorded
+		row.Scan(&r.limit, &r.key, &r.amount, &r.atUS, &r.dimensions)
+		known[[2]string{events[i].Account, events[i].IdempotencyKey}] = r
 	})
 	var rows []store.Args
 	for i := range events {
 		e := &events[i]
-		id, digest := [2]string{e.Account, e.IdempotencyKey}, e.digest()
-		switch earlier, seen := digests[id]; {
-		case seen && earlier == digest:
+		id, now := [2]string{e.Account, e.IdempotencyKey}, e.recorded()
+		switch earlier, seen := known[id]; {
+		case seen && earlier == now:
 			repeated = append(repeated, i)
 			continue
 		case seen:
-			return nil, nil, OfEvent(events, i, refuse(Exists, "idempotency key %q was used to record other usage", e.IdempotencyKey))
+			return nil, nil, OfEvent(events, i, refuse(Exists, "idempotency key %q was used to record other usage: %s", e.IdempotencyKey, t.recordedDiffers(earlier, e)))
 		}
 		r := recording{UsageEvent: e, account: accounts[e.Account], key: keys[e.Key]}
 		if err := t.checkRecording(&r); err != nil {
 			return nil, nil, OfEvent(events, i, err)
 		}
-		digests[id], recordings = digest, append(recordings, r)
-		rows = append(rows, store.Args{e.Account, e.IdempotencyKey, digest, t.nowUS})
+		known[id], recordings = now, append(recordings, r)
+		rows = append(rows, store.Args{e.Account, e.IdempotencyKey, now.limit, now.key, now.amount, now.atUS, now.dimensions, t.nowUS})
 	}
-	t.tx.ExecMany("INSERT INTO recorded (account, idempotency_key, digest, recorded_us) VALUES ($1, $2, $3, $4)", rows)
+	t.tx.ExecMany(`INSERT INTO recorded (account, idempotency_key, limit_id, key_id, amount, at_us, dimensions, recorded_us)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`, rows)
 	return recordings, repeated, nil
 }
 
@@ -149,17 +145,20 @@ func (t *txn) checkRecording(r *recording) (err error) {
 	}
 	// The periods from before an account's oldest anchor are no longer known.
 	earliestUS := max(t.nowUS-keepRecordedUS, r.account.anchorHistory()[0].SinceUS)
+	beganUS := r.account.beganUS()
 	switch {
 	case !admission.IsTallied(r.limit):
 		return refuse(Invalid, "%q counts %s, so only a proxy can charge it", r.Limit, countedFor(r.limit))
-	case r.Key != 0 && r.key.Account != r.Account:
-		_, err = t.keyOf(r.Account, r.Key)
 	case r.Key == 0 && !t.policy.capsAccount(r.limit, r.account.Account):
 		return refuse(Invalid, "%q counts per key, so name one", r.Limit)
 	case r.AtUS > t.nowUS+aheadUS:
 		return refuse(Invalid, "the time, %s, is in the future", timeText(r.AtUS))
 	case r.AtUS != 0 && r.AtUS < earliestUS:
 		return refuse(Invalid, "the time, %s, is before %s; use a correction for so old a period", timeText(r.AtUS), timeText(earliestUS))
+	case r.AtUS != 0 && r.AtUS < beganUS && t.policy.calendar(r.limit.Id, r.account).At(r.AtUS).EndUS <= beganUS:
+		return refuse(Invalid, "the time, %s, is in a period that ended before account %q began, at %s", timeText(r.AtUS), r.Account, timeText(beganUS))
+	case r.Key != 0 && r.key.Account != r.Account:
+		_, err = t.keyOf(r.Account, r.Key)
 	}
 	return err
 }

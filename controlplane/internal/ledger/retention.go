@@ -35,6 +35,7 @@ func (t *txn) rollUp(accounts []string) {
 	t.tx.ExecMany("DELETE FROM combinations WHERE account = $1 AND day < $2", dropped)
 	t.tx.ExecMany("DELETE FROM recorded WHERE account = $1 AND recorded_us < $2", stale)
 	t.tx.ExecMany("DELETE FROM events WHERE account = $1 AND raised_us < $2", stale)
+	t.tx.ExecMany("DELETE FROM replaced_alerts WHERE account = $1 AND raised_us < $2", stale)
 	t.tx.ExecMany("DELETE FROM standings WHERE account = $1 AND end_us <= $2", ended)
 }
 

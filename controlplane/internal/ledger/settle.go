@@ -119,7 +119,8 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 
 	standing := t.balanceOf(c, r.counted, r.cap)
 	r.answer.Held, r.answer.Used, r.answer.Granted, r.answer.TtlUs = int64(lease.held), int64(standing.Net()), int64(standing.Extra()), c.credits.leaseTTL(t.nowUS)
-	if r.answer.CeilingShift = int64(standing.CeilingShift()); standing.Credits != (balance.Credits{}) {
+	r.answer.CeilingShift, r.answer.Uncovered = int64(standing.CeilingShift()), int64(standing.Uncovered())
+	if standing.Credits != (balance.Credits{}) {
 		sum := standing.Credits
 		r.answer.Credits = &edgev1.Credits{Bought: int64(sum.Bought), Expired: int64(sum.Expired), Left: int64(sum.Left), Debt: int64(sum.Debt)}
 	}

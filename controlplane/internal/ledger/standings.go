@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/balance"
 	"github.com/allotproxy/allot/controlplane/internal/store"
@@ -63,8 +64,22 @@ func (t *txn) saveStandings() {
 	}
 	t.tx.ExecMany(`INSERT INTO standings (account, limit_id, key_id, percent, end_us) VALUES ($1, $2, $3, $4, $5)
 		ON CONFLICT (account, limit_id, key_id) DO UPDATE SET percent = excluded.percent, end_us = excluded.end_us`, rows)
-	// A threshold is raised again only for a larger allowance, as after an upgrade or a top-up.
-	t.tx.ExecMany(`INSERT INTO alerts (account, limit_id, start_us, key_id, percent, end_us, used, allowance, raised_us)
+	t.saveAlerts()
+}
+
+const alertColumns = "account, limit_id, start_us, key_id, percent, end_us, used, allowance, raised_us"
+
+// saveAlerts raises a threshold again only for a larger allowance, as after an upgrade
+// or a top-up. The earlier alert then moves aside, if it has yet to be delivered.
+func (t *txn) saveAlerts() {
+	replacing := make([]store.Args, len(t.alerts))
+	for i, a := range t.alerts {
+		replacing[i] = append(slices.Clone(a[:5]), a[7]) // Its key, and its allowance.
+	}
+	t.tx.ExecMany("INSERT INTO replaced_alerts ("+alertColumns+") SELECT "+alertColumns+` FROM alerts
+		WHERE account = $1 AND limit_id = $2 AND start_us = $3 AND key_id = $4 AND percent = $5 AND allowance < $6 AND taken_us = 0
+		ON CONFLICT DO NOTHING`, replacing)
+	t.tx.ExecMany("INSERT INTO alerts ("+alertColumns+`)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (account, limit_id, start_us, key_id, percent) DO UPDATE SET
 			end_us = excluded.end_us, used = excluded.used, allowance = excluded.allowance, raised_us = excluded.raised_us, taken_us = 0
 			WHERE alerts.allowance < excluded.allowance`, t.alerts)

@@ -169,6 +169,15 @@ type counter struct {
 	drawn   amount.Amount
 	// stale is true if it has gained something that has yet to be drawn.
 	stale bool
+	// carry is good for the versions carriedTo. It is stored, but is no reason to give the counter a row.
+	carry     balance.Carry
+	carriedTo versions
+	// latest are the versions now in force, if this is the account's counter and the txn has looked the account up.
+	latest versions
+	// valued is the account's period with the first valuedGains of its gains. recarried is true once this txn has set carry.
+	valued      *balance.Valuation
+	valuedGains int
+	recarried   bool
 }
 
 func (t Totals) figures() balance.Figures { return balance.Figures{Used: t.Used, Internal: t.Internal} }
@@ -199,8 +208,8 @@ func (t *txn) counter(id counterID) *counter {
 func (t *txn) currentCounter(limit *edgev1.Limit, account Account, of owner.ID) (*counter, period.Period) {
 	current := t.openPeriod(limit, account)
 	c := t.counter(counterID{account.Id, limit.Id, limit.Kind, current.StartUS, of})
-	if of == owner.Account {
-		t.nameCredits(c, account)
+	if limit.Kind == edgev1.Kind_KIND_QUOTA {
+		t.nameCredits(t.counter(c.total()), account)
 	}
 	return c, current
 }
@@ -220,11 +229,13 @@ func (t *txn) load() {
 		}
 	}
 	t.tx.QueryMany(`SELECT end_us, used, internal, corrected, granted, lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us,
-		account_version, policy_version FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us = $4 AND key_id = $5`,
+		account_version, policy_version, carry_absorbed, carry_overage, carry_reach, carry_account_version, carry_policy_version
+		FROM counters WHERE account = $1 AND limit_id = $2 AND kind = $3 AND start_us = $4 AND key_id = $5`,
 		ids, func(i int, row store.Row) {
 			c := pending[i]
 			row.Scan(&c.endUS, &c.Used, &c.Internal, &c.corrected, &c.granted, &c.lent, &c.lentToKeys,
-				&c.Requests, &c.ShadowRefusals, &c.percent, &c.recalledUS, &c.versions.account, &c.versions.policy)
+				&c.Requests, &c.ShadowRefusals, &c.percent, &c.recalledUS, &c.versions.account, &c.versions.policy,
+				&c.carry.Absorbed, &c.carry.Overage, &c.carry.Reach, &c.carriedTo.account, &c.carriedTo.policy)
 			c.stored, c.exists = c.counterState, true
 		})
 }
@@ -262,6 +273,7 @@ func (t *txn) save() {
 			lent = excluded.lent, lent_to_keys = excluded.lent_to_keys, requests = excluded.requests,
 			shadow_refusals = excluded.shadow_refusals, percent = excluded.percent, recalled_us = excluded.recalled_us,
 			account_version = excluded.account_version, policy_version = excluded.policy_version`, counters)
+	t.saveCarries()
 	t.saveUnbilled()
 	t.saveUnread()
 	t.saveHolds()

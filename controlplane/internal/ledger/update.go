@@ -5,8 +5,10 @@ import (
 	"context"
 	"errors"
 
+	"github.com/allotproxy/allot/controlplane/internal/balance"
 	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
+	"github.com/allotproxy/allot/shared/terms"
 )
 
 // errDryRun rolls back a change that was made only to see its effect.
@@ -39,6 +41,8 @@ type KeptOverride struct {
 	// Key is zero for the account's.
 	Key          uint64
 	Max, PlanMax amount.Amount
+	// Price and PlanPrice stand in for those, in words, if the override is a price.
+	Price, PlanPrice string
 }
 
 // UpdateAccount changes an account now. The open periods keep their usage, and
@@ -112,7 +116,7 @@ func (t *txn) keptOverrides(account Account, edit AccountEdit) (kept []KeptOverr
 				_, justSet := edit.Set[name]
 				found, err := t.policy.overridable(name, key != 0)
 				if err == nil && found == limit && (key != 0 || !justSet && edit.Prices[name] == "") {
-					kept = append(kept, KeptOverride{name, key, amount.Amount(o.Max), parseOverride(name).replaces(t.policy.Terms(account.Plan, limit))})
+					kept = append(kept, keptOverride(name, key, o, t.policy.Terms(account.Plan, limit)))
 				}
 			}
 		}
@@ -122,6 +126,17 @@ func (t *txn) keptOverrides(account Account, edit AccountEdit) (kept []KeptOverr
 		if key.RevokedUS == 0 {
 			add(key.Id, key.Overrides)
 		}
+	}
+	return kept
+}
+
+func keptOverride(name string, key uint64, o *edgev1.Override, plan *edgev1.Terms) KeptOverride {
+	kept := KeptOverride{Limit: name, Key: key, Max: amount.Amount(o.Max), PlanMax: amount.Amount(plan.Max)}
+	switch parseOverride(name).part {
+	case ofCeiling:
+		kept.PlanMax = cmp.Or(amount.Amount(plan.Ceiling), terms.Unlimited)
+	case ofPrice:
+		kept.Price, kept.PlanPrice = priceOf(o).String(), balance.PriceOf(terms.Cap{Soft: plan.Soft}, plan.Overage).String()
 	}
 	return kept
 }

@@ -93,8 +93,9 @@ func (t *txn) value(periods []QuotaPeriod) []Valuation {
 		}
 		valued[i] = pricer.value(used.sorted(), draws[0].paying(lots[0], p.StartUS))
 		// An open period's statement shows the credits as they are now.
-		if end := draws[0].asOf(lots[0], min(p.EndUS, max(t.nowUS, p.StartUS)+1)); end.Bought > 0 {
-			valued[i].Credits = new(end.Since(draws[0].asOf(lots[0], p.StartUS)))
+		endUS := min(p.EndUS, max(t.nowUS, p.StartUS)+1)
+		if slices.ContainsFunc(lots[0], func(lot balance.Lot) bool { return lot.BoughtUS < endUS }) {
+			valued[i].Credits = new(draws[0].asOf(lots[0], endUS).Since(draws[0].asOf(lots[0], p.StartUS)))
 		}
 		credited, lots, draws = credited[1:], lots[1:], draws[1:]
 	}

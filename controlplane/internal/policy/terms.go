@@ -137,6 +137,9 @@ func (l *loader) tiers(n *node, overage *edgev1.Overage) {
 	}
 }
 
+// ErrNoPer comes with the amount and currency of a price that does not say how many units it is for.
+var ErrNoPer = errors.New(`a currency needs "per" and the number of units`)
+
 // ParsePrice reads a negotiated price, such as "0.30" or "0.30 EUR per 1000". The first form has no Per or Currency.
 func ParsePrice(text string) (price balance.Price, err error) {
 	before, per, hasPer := strings.Cut(text, " per ")
@@ -147,10 +150,12 @@ func ParsePrice(text string) (price balance.Price, err error) {
 	if price.Currency, err = parseCurrency(strings.TrimSpace(code)); err != nil {
 		return price, err
 	}
-	if price.Per = amount.One; hasPer {
-		if price.Per, err = parseNumber(strings.TrimSpace(per)); err == nil && price.Per == 0 {
-			err = errors.New(`the number after "per" must be above zero`)
-		}
+	// Neither 1 nor the plan's is safe to assume, since a wrong guess multiplies the bill.
+	if !hasPer {
+		return price, ErrNoPer
+	}
+	if price.Per, err = parseNumber(strings.TrimSpace(per)); err == nil && price.Per == 0 {
+		err = errors.New(`the number after "per" must be above zero`)
 	}
 	return price, err
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -29,7 +30,7 @@ type attempt struct {
 	api    *sdk.Client
 	logger *slog.Logger
 
-	// drafts are the batch's invoices that can still take items, and closed counts its others.
+	// drafts are the batch's invoices of the present customer that can still take items, and closed counts its others.
 	drafts []*sdk.Invoice
 	closed int
 }
@@ -67,50 +68,52 @@ func (a *attempt) run(ctx context.Context) *failure {
 	return a.releaseInvoices(ctx)
 }
 
-// lookUp finds what Stripe already has of the batch. It lists, since Stripe's search lags behind its writes.
+// lookUp finds what the customer already has of the batch. It lists, since Stripe's search lags behind its writes.
 func (a *attempt) lookUp(ctx context.Context) *failure {
-	customers := []string{a.Customer}
-	for _, former := range a.FormerCustomers {
-		if former != a.Customer {
-			customers = append(customers, former)
+	found, err := a.listItems(ctx, a.Customer)
+	if err == nil && a.CreatesInvoice {
+		err = a.findInvoices(ctx)
+	}
+	if err != nil {
+		return a.explain(ctx, err, "to list what the customer has")
+	}
+	if len(a.FormerCustomers) > 0 {
+		if f := a.leaveFormerCustomers(ctx, found); f != nil {
+			return f
 		}
 	}
-	for _, customer := range customers {
-		err := a.findItems(ctx, customer)
-		if err == nil && a.CreatesInvoice {
-			err = a.findInvoices(ctx, customer)
-		}
-		// A mistyped id that has since been corrected was sent nothing.
-		if err != nil && (customer == a.Customer || !isUnknownCustomer(err)) {
-			return a.explain(ctx, err, "to list what the customer has")
+	for _, it := range a.unsent() {
+		if existing := found[it.ID]; existing != nil {
+			a.adopt(it, existing, a.Customer)
 		}
 	}
 	return nil
 }
 
-func (a *attempt) findItems(ctx context.Context, customer string) error {
-	wanted := map[string]*item{}
-	for _, it := range a.unsent() {
-		wanted[it.ID] = it
-	}
+// listItems gives the batch's items that a customer has, by our ids.
+func (a *attempt) listItems(ctx context.Context, customer string) (map[string]*sdk.InvoiceItem, error) {
+	items := map[string]*sdk.InvoiceItem{}
 	params := &sdk.InvoiceItemListParams{ListParams: fullPages(), Customer: &customer, CreatedRange: a.createdSince()}
 	for found, err := range a.api.V1InvoiceItems.List(ctx, params).All(ctx) {
 		if err != nil {
-			return err
+			return nil, err
 		}
-		it := wanted[found.Metadata[itemMetadata]]
-		if it == nil {
-			continue
-		}
-		if it.StripeID = found.ID; found.Invoice != nil {
-			it.Invoice = found.Invoice.ID
-		}
-		if found.Amount != it.MinorUnits {
-			it.Note = fmt.Sprintf("Stripe already had this item, for %d minor units and not %d; it was left as it is", found.Amount, it.MinorUnits)
-			a.logger.Warn("an item in Stripe differs from its statement", "item", found.ID, "difference", it.Note)
+		if id := found.Metadata[itemMetadata]; slices.ContainsFunc(a.Items, func(it *item) bool { return it.ID == id }) {
+			items[id] = found
 		}
 	}
-	return nil
+	return items, nil
+}
+
+// adopt takes an item that Stripe already has as sent.
+func (a *attempt) adopt(it *item, found *sdk.InvoiceItem, customer string) {
+	if it.StripeID, it.Customer, it.Invoice = found.ID, customer, ""; found.Invoice != nil {
+		it.Invoice = found.Invoice.ID
+	}
+	if found.Amount != it.MinorUnits {
+		it.Note = fmt.Sprintf("Stripe already had this item, for %d minor units and not %d; it was left as it is", found.Amount, it.MinorUnits)
+		a.logger.Warn("an item in Stripe differs from its statement", "item", found.ID, "difference", it.Note)
+	}
 }
 
 func fullPages() sdk.ListParams { return sdk.ListParams{Limit: new(int64(100))} }
@@ -139,7 +142,7 @@ func (a *attempt) create(ctx context.Context, it *item) *failure {
 	if err != nil {
 		return a.spend(&it.KeysSpent, a.explain(ctx, err, "the item"))
 	}
-	it.StripeID, it.Invoice = created.ID, a.Invoice
+	it.StripeID, it.Customer, it.Invoice = created.ID, a.Customer, a.Invoice
 	return nil
 }
 

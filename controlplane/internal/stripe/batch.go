@@ -37,6 +37,8 @@ type content struct {
 	Invoice        string `json:"invoice,omitempty"`
 	// InvoiceKeysSpent is to the invoice what KeysSpent is to an item.
 	InvoiceKeysSpent int `json:"invoiceKeysSpent,omitempty"`
+	// LeftBehind says what becomes of each invoice that was made for a former customer.
+	LeftBehind []string `json:"leftBehind,omitempty"`
 
 	Attempts int    `json:"attempts,omitempty"`
 	Failure  string `json:"failure,omitempty"`
@@ -47,6 +49,8 @@ type item struct {
 	Line        int    `json:"line"`
 	Description string `json:"description"`
 	Amount      string `json:"amount"`
+	// Unrounded is the line's amount, if Stripe cannot charge exactly that.
+	Unrounded string `json:"unrounded,omitempty"`
 	// MinorUnits is zero only if the amount is too large.
 	MinorUnits int64 `json:"minorUnits"`
 	// Start and End are in seconds, and both inclusive.
@@ -56,6 +60,7 @@ type item struct {
 	// KeysSpent counts the idempotency keys under which Stripe would only repeat an error.
 	KeysSpent int    `json:"keysSpent,omitempty"`
 	StripeID  string `json:"stripeId,omitempty"`
+	Customer  string `json:"customer,omitempty"`
 	Invoice   string `json:"invoice,omitempty"`
 	Note      string `json:"note,omitempty"`
 }
@@ -66,10 +71,16 @@ func (b *batch) unsent() []*item {
 
 // billTo remembers the customer that it replaces, if Stripe may have heard of it.
 func (b *batch) billTo(customer string) {
-	if customer != b.Customer && b.Customer != "" && b.revision > 0 && !slices.Contains(b.FormerCustomers, b.Customer) {
+	if customer == b.Customer {
+		return
+	}
+	if b.Customer != "" && b.revision > 0 && !slices.Contains(b.FormerCustomers, b.Customer) {
 		b.FormerCustomers = append(b.FormerCustomers, b.Customer)
 	}
-	b.Customer = customer
+	if b.Invoice != "" {
+		b.LeftBehind = append(b.LeftBehind, formerInvoice(b.Invoice, b.Customer, "is still in Stripe"))
+	}
+	b.Customer, b.Invoice = customer, ""
 }
 
 const batchColumns = "account, statement, part, state, queued_us, revision, next_us, content"

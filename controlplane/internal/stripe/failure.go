@@ -63,6 +63,11 @@ func (a *attempt) explain(ctx context.Context, err error, what string) *failure 
 	return &failure{refused, fmt.Sprintf("Stripe refused %s (%s)", what, said)}
 }
 
+func isMissing(err error) bool {
+	answer, ok := errors.AsType[*sdk.Error](err)
+	return ok && answer.HTTPStatusCode == http.StatusNotFound
+}
+
 func isUnknownCustomer(err error) bool {
 	answer, ok := errors.AsType[*sdk.Error](err)
 	return ok && answer.Code == sdk.ErrorCodeResourceMissing && answer.Param == "customer"

@@ -16,32 +16,38 @@ func (b *batch) invoiceTag() string {
 	return digest(fmt.Sprintf("%q %d %s %d", b.account, b.statement, b.Currency, b.part))
 }
 
-func (a *attempt) findInvoices(ctx context.Context, customer string) error {
+// listInvoices gives those that were made for the batch, of one customer.
+func (a *attempt) listInvoices(ctx context.Context, customer string) (invoices []*sdk.Invoice, _ error) {
 	params := &sdk.InvoiceListParams{ListParams: fullPages(), Customer: &customer, CreatedRange: a.createdSince()}
 	for found, err := range a.api.V1Invoices.List(ctx, params).All(ctx) {
 		if err != nil {
-			return err
+			return nil, err
 		}
-		if found.Metadata[invoiceMetadata] != a.invoiceTag() {
-			continue
+		if found.Metadata[invoiceMetadata] == a.invoiceTag() {
+			invoices = append(invoices, found)
 		}
+	}
+	return invoices, nil
+}
+
+func (a *attempt) findInvoices(ctx context.Context) error {
+	invoices, err := a.listInvoices(ctx, a.Customer)
+	for _, found := range invoices {
 		if a.Invoice = cmp.Or(a.Invoice, found.ID); found.Status == sdk.InvoiceStatusDraft {
 			a.drafts = append(a.drafts, found)
 		} else {
 			a.closed++
 		}
 	}
-	return nil
+	return err
 }
 
 // openInvoice finds or makes a draft for the items to name. An invoice that took in
 // pending items instead would also take the seller's own, and could lose ours to a subscription's.
 func (a *attempt) openInvoice(ctx context.Context) *failure {
-	for _, draft := range a.drafts {
-		if draft.Customer != nil && draft.Customer.ID == a.Customer {
-			a.Invoice = draft.ID
-			return nil
-		}
+	if len(a.drafts) > 0 {
+		a.Invoice = a.drafts[0].ID
+		return nil
 	}
 	params := &sdk.InvoiceCreateParams{
 		Customer: &a.Customer, Currency: new(strings.ToLower(a.Currency)), Metadata: a.metadata(invoiceMetadata, a.invoiceTag()),

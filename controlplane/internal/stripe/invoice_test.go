@@ -103,3 +103,19 @@ func moreThanAnInvoiceHolds(s *seller) {
 	planetest.Same(s.t, "batches", len(s.batches("sent")), 2)
 	s.invoiced("eur 250 true", "eur 1 true")
 }
+
+func invoiceOfOnlyARefund(s *seller) {
+	s.createInvoices()
+	s.UsePolicy(strings.Replace(policy, "price: 0.40, per: 10, currency: EUR", "per: 1, currency: KWD, tiers: [{up_to: 10, price: 1}, {price: 0.004}]", 1))
+	s.Use("acme", "113")
+	s.WorkAt(endOfJanuary)
+	s.refundJanuary("3")
+	s.WorkAt("2027-02-02 00:00")
+	s.WorkAt(endOfFebruary)
+	s.billed("10000 kwd", "10 kwd", "-10 kwd")
+	s.invoiced("kwd 2 true", "kwd 1 true")
+	refund := s.batches("sent")[0].Items[0]
+	planetest.Same(s.t, "the refund", []string{refund.Description, refund.Note}, []string{
+		"Adjustment to units overage above 10: -3 at 0.004 KWD each", "rounded from -0.012 KWD, since Stripe charges fewer decimal places",
+	})
+}

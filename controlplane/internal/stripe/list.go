@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -62,17 +63,20 @@ func messages(batches []*batch) (all []*adminv1.StripeBatch) {
 		message := &adminv1.StripeBatch{
 			Account: b.account, Statement: int32(b.statement), Currency: b.Currency, StripeCustomerId: b.Customer, State: b.state,
 			CreatesInvoice: b.CreatesInvoice, StripeInvoiceId: b.Invoice, QueuedAt: optionalTimestamp(b.queuedUS),
-			Attempts: int32(b.Attempts), Failure: b.Failure, NextAttemptAt: optionalTimestamp(b.nextUS),
+			Attempts: int32(b.Attempts), Failure: b.Failure, NextAttemptAt: optionalTimestamp(b.nextUS), Note: strings.Join(b.LeftBehind, "; "),
 		}
 		for _, it := range b.Items {
 			state, note := sent, it.Note
 			if it.StripeID == "" {
 				state, note = b.state, cmp.Or(it.Note, b.Failure)
 			}
+			if note == "" && it.Unrounded != "" {
+				note = fmt.Sprintf("rounded from %s %s, since Stripe charges fewer decimal places", it.Unrounded, b.Currency)
+			}
 			message.Items = append(message.Items, &adminv1.StripeItem{
 				Id: it.ID, Line: int32(it.Line), Description: it.Description, Amount: it.Amount, MinorUnits: it.MinorUnits,
 				PeriodStart: timestamppb.New(time.Unix(it.Start, 0)), PeriodEnd: timestamppb.New(time.Unix(it.End, 0)),
-				State: state, StripeItemId: it.StripeID, Note: note,
+				State: state, StripeItemId: it.StripeID, Note: note, StripeCustomerId: cmp.Or(it.Customer, b.Customer),
 			})
 		}
 		all = append(all, message)

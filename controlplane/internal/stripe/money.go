@@ -36,3 +36,10 @@ func chargeable(amount, currency string) (rounded string, minorUnits *big.Int) {
 	exact.SetString(rounded)
 	return rounded, exact.Mul(exact, big.NewRat(scale, 1)).Num()
 }
+
+// isRounded reports whether what chargeable gave is another amount, and not only written with other places.
+func isRounded(amount, charged string) bool {
+	exact, _ := new(big.Rat).SetString(amount)
+	rounded, _ := new(big.Rat).SetString(charged)
+	return exact.Cmp(rounded) != 0
+}

@@ -90,20 +90,6 @@ func retriesEnd(s *seller) {
 	s.billed("40 eur")
 }
 
-func changedCustomer(s *seller) {
-	s.Use("acme", "110")
-	s.failItems(loseAnswer)
-	s.WorkAt(endOfJanuary)
-	s.stripe.Fail(nil)
-	s.stripe.ForgetKeys()
-	other := s.stripe.NewCustomer()
-	s.setCustomer(other)
-	s.nextAttempt()
-	s.is("sent", "")
-	s.billed("40 eur")
-	planetest.Same(s.t, "the new customer's items", len(s.stripe.List(items, other)), 0)
-}
-
 func removedCustomer(s *seller) {
 	s.Use("acme", "110")
 	s.stripe.Fail(breakDown)

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/allotproxy/allot/controlplane/internal/billing"
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
@@ -22,6 +23,9 @@ func (e *Exporter) plan(statement *adminv1.Statement, customer string) (batches 
 			continue
 		}
 		it := &item{ID: id, Line: i + 1, Description: describeLine(line), Amount: amount}
+		if isRounded(line.Amount, amount) {
+			it.Unrounded = line.Amount
+		}
 		if minorUnits.IsInt64() {
 			it.MinorUnits = minorUnits.Int64()
 		} else {
@@ -86,6 +90,9 @@ func describeLine(line *adminv1.StatementLine) string {
 	}
 	if line.KeyId != "" {
 		subject += " of " + line.KeyId
+	}
+	if line.Tier != nil {
+		subject += " " + billing.TierText(line.Tier)
 	}
 	per := "per " + line.Per
 	if line.Per == "1" {

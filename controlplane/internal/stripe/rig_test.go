@@ -78,8 +78,9 @@ func TestStripe(t *testing.T) {
 	}
 	// What these check does not depend on the database.
 	run(t, planetest.SQLite, nothingToBill, changedTerms, refusedCurrency, amountTooLarge, badChoices,
-		lostAnswer, replayedError, lateSuccess, retriesEnd, changedCustomer, removedCustomer, restoredBackup, keyStaysSecret,
-		ownInvoices, invoiceThroughLostAnswers, invoiceWaitsForEveryItem, deletedInvoice, moreThanAnInvoiceHolds)
+		lostAnswer, replayedError, lateSuccess, retriesEnd, removedCustomer, restoredBackup, keyStaysSecret,
+		ownInvoices, invoiceThroughLostAnswers, invoiceWaitsForEveryItem, deletedInvoice, moreThanAnInvoiceHolds, invoiceOfOnlyARefund,
+		pendingItemsMove, itemsMoveToANewInvoice, releasedDraftIsStopped, billedItemsStay)
 }
 
 // detectingRaces leaves out the checks that do one thing at a time, which the race detector would only slow down.

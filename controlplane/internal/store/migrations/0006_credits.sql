@@ -7,6 +7,7 @@ CREATE TABLE lots (
     id            TEXT NOT NULL, -- its idempotency key
     amount        BIGINT NOT NULL,
     drawn         BIGINT NOT NULL, -- the sum of its rows in `draws`
+    topped_up_to  BIGINT NOT NULL, -- the balance just after it was bought
     bought_us     BIGINT NOT NULL,
     expires_us    BIGINT NOT NULL,
     from_version  BIGINT NOT NULL, -- the account's first version that has it
@@ -40,7 +41,11 @@ CREATE TABLE debts (
 CREATE TABLE recorded (
     account         TEXT NOT NULL,
     idempotency_key TEXT NOT NULL,
-    digest          BIGINT NOT NULL,
+    limit_id        BIGINT NOT NULL,
+    key_id          BIGINT NOT NULL,
+    amount          BIGINT NOT NULL,
+    at_us           BIGINT NOT NULL, -- 0 if no time was given
+    dimensions      BIGINT NOT NULL, -- a digest
     recorded_us     BIGINT NOT NULL,
     PRIMARY KEY (account, idempotency_key)
 ) WITHOUT ROWID;
@@ -56,3 +61,32 @@ CREATE TABLE events (
     PRIMARY KEY (account, type, subject)
 ) WITHOUT ROWID;
 CREATE INDEX events_waiting ON events (raised_us) WHERE NOT taken;
+
+-- What a period's history adds to a counter under a ceiling or with credits, and the versions for which that was worked out.
+ALTER TABLE counters ADD COLUMN carry_absorbed BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE counters ADD COLUMN carry_overage BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE counters ADD COLUMN carry_reach BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE counters ADD COLUMN carry_account_version BIGINT NOT NULL DEFAULT 0;
+ALTER TABLE counters ADD COLUMN carry_policy_version BIGINT NOT NULL DEFAULT 0;
+
+-- Rows of `alerts` that a larger allowance replaced before delivery had taken them.
+CREATE TABLE replaced_alerts (
+    account   TEXT NOT NULL,
+    limit_id  BIGINT NOT NULL,
+    start_us  BIGINT NOT NULL,
+    key_id    BIGINT NOT NULL,
+    percent   BIGINT NOT NULL,
+    end_us    BIGINT NOT NULL,
+    used      BIGINT NOT NULL,
+    allowance BIGINT NOT NULL,
+    raised_us BIGINT NOT NULL,
+    PRIMARY KEY (account, limit_id, start_us, key_id, percent, allowance)
+) WITHOUT ROWID;
+
+-- The credits left on the last final statement that showed them, at which the next one opens.
+CREATE TABLE closing_credits (
+    account  TEXT NOT NULL,
+    limit_id BIGINT NOT NULL,
+    amount   BIGINT NOT NULL,
+    PRIMARY KEY (account, limit_id)
+) WITHOUT ROWID;

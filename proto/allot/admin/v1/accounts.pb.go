@@ -594,7 +594,8 @@ type KeptOverride struct {
 	Limit string                 `protobuf:"bytes,1,opt,name=limit,proto3" json:"limit,omitempty"`
 	// Empty for an override of the account.
 	KeyId string `protobuf:"bytes,2,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
-	Max   string `protobuf:"bytes,3,opt,name=max,proto3" json:"max,omitempty"`
+	// For a price, this and `plan_max` are in words, such as "0.3 EUR per 1000".
+	Max string `protobuf:"bytes,3,opt,name=max,proto3" json:"max,omitempty"`
 	// What the new plan would give without it.
 	PlanMax       string `protobuf:"bytes,4,opt,name=plan_max,json=planMax,proto3" json:"plan_max,omitempty"`
 	unknownFields protoimpl.UnknownFields

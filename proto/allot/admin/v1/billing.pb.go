@@ -173,16 +173,19 @@ func (x *CreditMovements) GetLimits() []*CreditMovement {
 	return nil
 }
 
-// CreditMovement is what became of one quota's credits in a period: opening + bought = used + expired + left.
+// CreditMovement is what became of one quota's credits in a period: opening + bought + adjusted = used + expired + left.
 type CreditMovement struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Limit   string                 `protobuf:"bytes,1,opt,name=limit,proto3" json:"limit,omitempty"`
-	Opening string                 `protobuf:"bytes,2,opt,name=opening,proto3" json:"opening,omitempty"`
-	Bought  string                 `protobuf:"bytes,3,opt,name=bought,proto3" json:"bought,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Limit string                 `protobuf:"bytes,1,opt,name=limit,proto3" json:"limit,omitempty"`
+	// What was left on the last statement that showed them.
+	Opening string `protobuf:"bytes,2,opt,name=opening,proto3" json:"opening,omitempty"`
+	Bought  string `protobuf:"bytes,3,opt,name=bought,proto3" json:"bought,omitempty"`
 	// It includes the debt of earlier periods that this one's lots paid.
-	Used          string `protobuf:"bytes,4,opt,name=used,proto3" json:"used,omitempty"`
-	Expired       string `protobuf:"bytes,5,opt,name=expired,proto3" json:"expired,omitempty"`
-	Left          string `protobuf:"bytes,6,opt,name=left,proto3" json:"left,omitempty"`
+	Used    string `protobuf:"bytes,4,opt,name=used,proto3" json:"used,omitempty"`
+	Expired string `protobuf:"bytes,5,opt,name=expired,proto3" json:"expired,omitempty"`
+	Left    string `protobuf:"bytes,6,opt,name=left,proto3" json:"left,omitempty"`
+	// What has changed in earlier periods since that statement, such as a refund, late usage or a revoked lot. It may be negative.
+	Adjusted      string `protobuf:"bytes,7,opt,name=adjusted,proto3" json:"adjusted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -259,6 +262,13 @@ func (x *CreditMovement) GetLeft() string {
 	return ""
 }
 
+func (x *CreditMovement) GetAdjusted() string {
+	if x != nil {
+		return x.Adjusted
+	}
+	return ""
+}
+
 // StatementLine is one counter of one quota, over a stretch of time in which its terms stayed the same.
 type StatementLine struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -274,7 +284,7 @@ type StatementLine struct {
 	// The plan and the cap, "hard", "soft" or "prepaid", under which the usage was admitted.
 	Plan string `protobuf:"bytes,6,opt,name=plan,proto3" json:"plan,omitempty"`
 	Cap  string `protobuf:"bytes,7,opt,name=cap,proto3" json:"cap,omitempty"`
-	// The maximum with grants, or "unlimited".
+	// The maximum with grants, or "unlimited". It is 0 on the line of a further tier.
 	Included string `protobuf:"bytes,8,opt,name=included,proto3" json:"included,omitempty"`
 	// The part of `included` that was granted.
 	Granted string `protobuf:"bytes,9,opt,name=granted,proto3" json:"granted,omitempty"`
@@ -1406,14 +1416,15 @@ const file_allot_admin_v1_billing_proto_rawDesc = "" +
 	"\n" +
 	"\b_credits\"I\n" +
 	"\x0fCreditMovements\x126\n" +
-	"\x06limits\x18\x01 \x03(\v2\x1e.allot.admin.v1.CreditMovementR\x06limits\"\x9a\x01\n" +
+	"\x06limits\x18\x01 \x03(\v2\x1e.allot.admin.v1.CreditMovementR\x06limits\"\xb6\x01\n" +
 	"\x0eCreditMovement\x12\x14\n" +
 	"\x05limit\x18\x01 \x01(\tR\x05limit\x12\x18\n" +
 	"\aopening\x18\x02 \x01(\tR\aopening\x12\x16\n" +
 	"\x06bought\x18\x03 \x01(\tR\x06bought\x12\x12\n" +
 	"\x04used\x18\x04 \x01(\tR\x04used\x12\x18\n" +
 	"\aexpired\x18\x05 \x01(\tR\aexpired\x12\x12\n" +
-	"\x04left\x18\x06 \x01(\tR\x04left\"\x9a\x05\n" +
+	"\x04left\x18\x06 \x01(\tR\x04left\x12\x1a\n" +
+	"\badjusted\x18\a \x01(\tR\badjusted\"\x9a\x05\n" +
 	"\rStatementLine\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\tR\x05limit\x12\x15\n" +

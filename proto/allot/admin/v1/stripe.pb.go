@@ -47,6 +47,8 @@ type StripeBatch struct {
 	Failure string `protobuf:"bytes,11,opt,name=failure,proto3" json:"failure,omitempty"`
 	// Absent unless it is pending.
 	NextAttemptAt *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=next_attempt_at,json=nextAttemptAt,proto3" json:"next_attempt_at,omitempty"`
+	// Names the invoices that Allot made for the account's former customers, and says what becomes of each.
+	Note          string `protobuf:"bytes,13,opt,name=note,proto3" json:"note,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -165,6 +167,13 @@ func (x *StripeBatch) GetNextAttemptAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *StripeBatch) GetNote() string {
+	if x != nil {
+		return x.Note
+	}
+	return ""
+}
+
 // StripeItem is the invoice item for one line of a statement.
 type StripeItem struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -184,10 +193,12 @@ type StripeItem struct {
 	State string `protobuf:"bytes,8,opt,name=state,proto3" json:"state,omitempty"`
 	// Empty until it is sent.
 	StripeItemId string `protobuf:"bytes,9,opt,name=stripe_item_id,json=stripeItemId,proto3" json:"stripe_item_id,omitempty"`
-	// Why it is not sent, or how the item that Stripe already had differs from it.
-	Note          string `protobuf:"bytes,10,opt,name=note,proto3" json:"note,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// Why it is not sent, or how the item in Stripe differs from the statement's line.
+	Note string `protobuf:"bytes,10,opt,name=note,proto3" json:"note,omitempty"`
+	// The customer who has it. Until it is sent, that is the batch's.
+	StripeCustomerId string `protobuf:"bytes,11,opt,name=stripe_customer_id,json=stripeCustomerId,proto3" json:"stripe_customer_id,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *StripeItem) Reset() {
@@ -286,6 +297,13 @@ func (x *StripeItem) GetStripeItemId() string {
 func (x *StripeItem) GetNote() string {
 	if x != nil {
 		return x.Note
+	}
+	return ""
+}
+
+func (x *StripeItem) GetStripeCustomerId() string {
+	if x != nil {
+		return x.StripeCustomerId
 	}
 	return ""
 }
@@ -736,7 +754,7 @@ var File_allot_admin_v1_stripe_proto protoreflect.FileDescriptor
 
 const file_allot_admin_v1_stripe_proto_rawDesc = "" +
 	"\n" +
-	"\x1ballot/admin/v1/stripe.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xdf\x03\n" +
+	"\x1ballot/admin/v1/stripe.proto\x12\x0eallot.admin.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf3\x03\n" +
 	"\vStripeBatch\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x1c\n" +
 	"\tstatement\x18\x02 \x01(\x05R\tstatement\x12\x1a\n" +
@@ -750,7 +768,8 @@ const file_allot_admin_v1_stripe_proto_rawDesc = "" +
 	"\battempts\x18\n" +
 	" \x01(\x05R\battempts\x12\x18\n" +
 	"\afailure\x18\v \x01(\tR\afailure\x12B\n" +
-	"\x0fnext_attempt_at\x18\f \x01(\v2\x1a.google.protobuf.TimestampR\rnextAttemptAt\"\xd5\x02\n" +
+	"\x0fnext_attempt_at\x18\f \x01(\v2\x1a.google.protobuf.TimestampR\rnextAttemptAt\x12\x12\n" +
+	"\x04note\x18\r \x01(\tR\x04note\"\x83\x03\n" +
 	"\n" +
 	"StripeItem\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
@@ -765,7 +784,8 @@ const file_allot_admin_v1_stripe_proto_rawDesc = "" +
 	"\x05state\x18\b \x01(\tR\x05state\x12$\n" +
 	"\x0estripe_item_id\x18\t \x01(\tR\fstripeItemId\x12\x12\n" +
 	"\x04note\x18\n" +
-	" \x01(\tR\x04note\"\x86\x01\n" +
+	" \x01(\tR\x04note\x12,\n" +
+	"\x12stripe_customer_id\x18\v \x01(\tR\x10stripeCustomerId\"\x86\x01\n" +
 	"\x18ListStripeBatchesRequest\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
 	"\x05state\x18\x02 \x01(\tR\x05state\x12\x1b\n" +

@@ -50,7 +50,8 @@ type Counter struct {
 	PeriodStart *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=period_start,json=periodStart,proto3" json:"period_start,omitempty"`
 	// When a quota's period ends, a bucket is full, or a window's oldest use leaves it.
 	ResetsAt *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=resets_at,json=resetsAt,proto3" json:"resets_at,omitempty"`
-	// `max` with grants and credits, which is the maximum that callers are shown.
+	// `max` with grants, the credits that this period has spent beyond them, and the credits that are left.
+	// It is the maximum that callers are shown, and use does not change it.
 	Included string `protobuf:"bytes,14,opt,name=included,proto3" json:"included,omitempty"`
 	// What `overage` has come to, in each currency.
 	Owed []*Money `protobuf:"bytes,15,rep,name=owed,proto3" json:"owed,omitempty"`
@@ -60,7 +61,7 @@ type Counter struct {
 	Currency  string `protobuf:"bytes,18,opt,name=currency,proto3" json:"currency,omitempty"`
 	// Present for a prepaid quota, and for any of which the account has had credits.
 	Credits *Credits `protobuf:"bytes,19,opt,name=credits,proto3,oneof" json:"credits,omitempty"`
-	// The use at which a soft cap stops, with grants and credits, and what `owed` would then be. Empty if there is none.
+	// The use at which a soft cap stops, and what `owed` would then be. Empty if there is none.
 	Ceiling       string   `protobuf:"bytes,20,opt,name=ceiling,proto3" json:"ceiling,omitempty"`
 	OwedAtCeiling []*Money `protobuf:"bytes,21,rep,name=owed_at_ceiling,json=owedAtCeiling,proto3" json:"owed_at_ceiling,omitempty"`
 	unknownFields protoimpl.UnknownFields

@@ -892,6 +892,9 @@ type Lease struct {
 	CeilingShift int64 `protobuf:"varint,11,opt,name=ceiling_shift,json=ceilingShift,proto3" json:"ceilingShift,omitempty"`
 	// Absent for an account that has had none of this quota.
 	Credits *Credits `protobuf:"bytes,12,opt,name=credits,proto3" json:"credits,omitempty"`
+	// The part of `granted` that is no allowance, such as overage from before the credits that are
+	// left were bought. A proxy leaves it out of the maximum that it shows, but not out of what remains.
+	Uncovered int64 `protobuf:"varint,13,opt,name=uncovered,proto3" json:"uncovered,omitempty"`
 }
 
 func (x *Lease) Reset() {
@@ -982,6 +985,13 @@ func (x *Lease) GetCredits() *Credits {
 		return x.Credits
 	}
 	return nil
+}
+
+func (x *Lease) GetUncovered() int64 {
+	if x != nil {
+		return x.Uncovered
+	}
+	return 0
 }
 
 // Credits are the figures of all of an account's lots of one quota.
@@ -2299,6 +2309,11 @@ func (m *Lease) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.Uncovered != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Uncovered))
+		i--
+		dAtA[i] = 0x68
+	}
 	if m.Credits != nil {
 		size, err := m.Credits.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -3046,6 +3061,7 @@ func (m *Lease) SizeVT() (n int) {
 		l = m.Credits.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Uncovered)
 	n += len(m.unknownFields)
 	return n
 }
@@ -4753,6 +4769,15 @@ func (m *Lease) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 13:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Uncovered", wireType)
+			}
+			m.Uncovered = 0
+			m.Uncovered, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
