@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
+	edgev1 "github.com/allotproxy/allot/proto/allot/edge/v1"
 	"github.com/allotproxy/allot/shared/amount"
 )
 
@@ -47,7 +49,18 @@ func (t *trial) auditBalance(a *account) {
 	}
 }
 
-func (t *trial) auditWallet(a *account) {
+// auditLease requires that a lease ends no later than any lot that could back it.
+func (t *trial) auditLease(use line, given *edgev1.Lease) {
+	w := t.walletOf(t.accountNamed(use.account))
+	endsAt := t.now.Truncate(time.Microsecond) + time.Duration(given.TtlUs)*time.Microsecond
+	for _, l := range w.lots {
+		if given.Held > 0 && t.now < l.expiresAt && l.expiresAt < endsAt && latest(w.history).spent[l] < l.amount {
+			t.fail("exact: at %v %s is lent %s until %v, which outlives a lot that expires at %v", t.now, use.account, use.limit.name, endsAt, l.expiresAt)
+		}
+	}
+}
+
+func (t *trial) auditWallet(a *account, served []*visit) {
 	if t.funded == nil {
 		return
 	}
@@ -65,6 +78,22 @@ func (t *trial) auditWallet(a *account) {
 	}
 	if want := t.walletOf(a).bill(); !maps.Equal(got, want) {
 		t.fail("priced once: the statements of %s have %v, and a unit at a time gives %v", a.id, got, want)
+	}
+	for _, startUS := range slices.Sorted(maps.Keys(t.walletOf(a).periods)) {
+		t.auditPlans(a, startUS, got, served)
+	}
+}
+
+// auditPlans ties a period's usage to the visits, since the wallet takes the proxies' word for its terms.
+func (t *trial) auditPlans(a *account, startUS int64, billed bill, served []*visit) {
+	l := t.funded
+	admitted := expect(t.usageIn(a, l, startUS, served), nil).used
+	for _, plan := range plans {
+		item := billItem{l.name, startUS, lineTerms{plan: plan}}
+		used := billed[item].used - a.recorded(l, func(r *recording) bool { return r.startUS == startUS && r.plan == plan })
+		if want := admitted[item.terms]; !want.hold(used) {
+			t.fail("priced once: %s is billed for %v of %v, and that plan admitted from %v to %v", a.id, used, item, want.least, want.most)
+		}
 	}
 }
 

@@ -21,12 +21,15 @@ type recording struct {
 	// It was used at usedAt, in the period from startUS, and first sent at sentAt.
 	usedAt, sentAt time.Duration
 	startUS        int64
+	plan           string
 }
 
-// record sends a new event, and sends it again in the same call or a later one.
-func (t *trial) record(a *account) {
+func (t *trial) record(a *account) { t.recordCost(a, whole(between(t.world, 1, 12))) }
+
+// recordCost sends a new event, and sends it again in the same call or a later one.
+func (t *trial) recordCost(a *account, cost amount.Amount) {
 	l, w := t.funded, t.walletOf(a)
-	r := &recording{key: pick(t.world, nil, a.keys[0]), amount: whole(between(t.world, 1, 12)), usedAt: t.now, sentAt: t.now}
+	r := &recording{key: pick(t.world, nil, a.keys[0]), amount: cost, usedAt: t.now, sentAt: t.now}
 	r.event = &adminv1.UsageEvent{Account: a.id, Limit: l.name, Amount: r.amount.String(), IdempotencyKey: strconv.Itoa(len(a.recordings))}
 	if r.key != nil {
 		r.event.KeyId = render.KeyID(r.key.id)
@@ -45,7 +48,9 @@ func (t *trial) record(a *account) {
 		t.sendEvents(nil, r.event)
 	}
 	a.recordings = append(a.recordings, r)
-	w.add(r.startUS, w.versionsBefore(usedUS+1), r.amount)
+	under := w.versionsBefore(usedUS + 1)
+	r.plan = a.standingOf(under.standing).plan
+	w.add(r.startUS, under, r.amount)
 	w.settle()
 	t.after(between(t.world, 0, 2*time.Second), func() {
 		if t.control.up() {

@@ -35,7 +35,14 @@ var exercised = []string{
 	"floods of invented values", "refusals of one value too many", "rotations", "expiries", "calls with an expired secret",
 	"lots", "balances with expired credits", "debts paid by a later lot", "statements with credits", "refusals for want of credit",
 	"refusals by a ceiling", "overrides of a ceiling", "units in a later tier", "units at a negotiated price",
-	"repeated events", "events dated in the past", "funded admissions in an outage",
+	"repeated events", "events dated in the past", "funded admissions in an outage", "contests for a lot",
+}
+
+func TestMain(m *testing.M) {
+	// A trial's heap is small and short-lived, so the collector would run all the time.
+	debug.SetGCPercent(1000)
+	debug.SetMemoryLimit(1 << 30)
+	m.Run()
 }
 
 func TestSeeds(t *testing.T) {
@@ -45,8 +52,6 @@ func TestSeeds(t *testing.T) {
 		}
 		return
 	}
-	// A trial's heap is small and short-lived, so the collector would run all the time.
-	defer debug.SetGCPercent(debug.SetGCPercent(1000))
 	var (
 		started atomic.Uint64
 		running sync.WaitGroup

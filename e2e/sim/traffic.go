@@ -49,8 +49,14 @@ func (t *trial) scheduleTraffic() {
 	t.keyless = pick(t.world, 0, 0, 0.3)
 	// A few routes called hard reach their caps, where all of them called evenly would not.
 	t.routes = slices.Clone(fundedRoutes[t.funded])
+	if t.billed && t.funded == nil {
+		t.routes = []string{dear}
+	}
 	for count := between(t.world, 1, 3); len(t.routes) < count; {
 		t.routes = append(t.routes, routes[t.random.IntN(ordinaryRoutes)].name)
+	}
+	if t.onlyRoute != "" {
+		t.routes = []string{t.onlyRoute}
 	}
 	for range between(t.world, 6, 12) {
 		t.sometime(func() { t.rush(pick(t.world, t.accounts...), between(t.world, 1, 9)) })
