@@ -18,19 +18,19 @@ type claim struct {
 	from, to time.Duration
 	// It cannot have drawn on a lot that had expired by lotsFrom.
 	lotsFrom time.Duration
-	// allowance is the highest maximum of those terms, and prepaid is true if all of them were.
-	allowance amount.Amount
-	prepaid   bool
+	// allowance is the highest maximum of those terms, and prepaid or soft is true if all of them were.
+	allowance     amount.Amount
+	prepaid, soft bool
 }
 
 func (t *trial) newClaim(a *account, startUS int64, cost amount.Amount, from, to time.Duration) claim {
-	c := claim{startUS: startUS, amount: cost, from: from, to: to, lotsFrom: from, prepaid: true}
+	c := claim{startUS: startUS, amount: cost, from: from, to: to, lotsFrom: from, prepaid: true, soft: true}
 	// A proxy's clock can put a visit in a period that begins just after it, whose first terms then price it.
 	c.to = max(to, time.UnixMicro(startUS+1).Sub(t.start))
 	for _, e := range inForce(t.editions, c.from, c.to) {
 		for _, s := range inForce(a.standings, c.from, c.to) {
 			o := offerUnder(e, s, t.funded)
-			c.allowance, c.prepaid = max(c.allowance, o.max), c.prepaid && o.cap == prepaidCap
+			c.allowance, c.prepaid, c.soft = max(c.allowance, o.max), c.prepaid && o.cap == prepaidCap, c.soft && o.cap == softCap
 		}
 	}
 	return c
@@ -106,7 +106,12 @@ func (w *wallet) shortfall(v *visit, o offer, startUS int64, claims []claim, sin
 	}
 	price := v.prices[w.t.funded]
 	periods := map[int64]demand{startUS: {since: price, all: price, allowance: o.max}}
+	// Of the visit's period, soft is the use that can be overage, and highest the most that can have been included.
+	soft, highest := price, o.max
 	for _, c := range claims {
+		if c.startUS == startUS && c.soft {
+			soft, highest = soft+c.amount, max(highest, c.allowance)
+		}
 		d := periods[c.startUS]
 		switch d.all += c.amount; {
 		case c.to < since:
@@ -124,8 +129,9 @@ func (w *wallet) shortfall(v *visit, o offer, startUS int64, claims []claim, sin
 	}
 	own := periods[startUS]
 	if o.ceiling > 0 {
-		// What expired lots paid for has raised the ceiling for good.
-		return own.all - min(expired, own.all-own.since) - o.ceiling - valid
+		// A ceiling bounds the period's overage, and admits what is included or paid for whatever that has come to.
+		overage := soft - highest - min(expired, own.all-own.since) - valid
+		return min(overage-(o.ceiling-o.max), own.beyond()-valid)
 	}
 	return own.beyond() - valid
 }

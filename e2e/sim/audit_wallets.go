@@ -41,8 +41,11 @@ func (t *trial) auditBalance(a *account) {
 	if t.amount(shown) != room {
 		t.fail("exact: at %v %s is said to have %s %s remaining, and has %v", t.now, a.id, shown, t.funded.name, room)
 	}
-	if raised := o.ceiling + state.drawn[startUS] + want.left; o.ceiling > 0 && counter.Ceiling != raised.String() {
-		t.fail("exact: at %v %s is said to have a ceiling of %q, and has one of %v", t.now, a.id, counter.Ceiling, raised)
+	if included := o.max + w.paidAbove(startUS, o.max) + want.left; t.amount(counter.Included) != included {
+		t.fail("exact: at %v %s is said to have %s included, and has %v", t.now, a.id, counter.Included, included)
+	}
+	if room := state.room(o, startUS, want.left); o.ceiling > 0 && max(t.amount(counter.Ceiling)-state.used[startUS], 0) != room {
+		t.fail("exact: at %v %s is said to have a ceiling of %q, and has room for %v more", t.now, a.id, counter.Ceiling, room)
 	}
 	if want.expired > 0 {
 		t.counts["balances with expired credits"]++
@@ -140,7 +143,7 @@ func (t *trial) auditMovements(a *account, statements []*adminv1.Statement) {
 		open := statement.PeriodEnd.AsTime().After(t.wall(t.now))
 		for _, m := range statement.Credits.GetLimits() {
 			opening, used, expired, left := t.amount(m.Opening), t.amount(m.Used), t.amount(m.Expired), t.amount(m.Left)
-			if opening+t.amount(m.Bought) != used+expired+left || min(opening, used, expired, left) < 0 {
+			if opening+t.amount(m.Bought)+t.amount(m.Adjusted) != used+expired+left || min(opening, used, expired, left) < 0 {
 				t.fail("priced once: the credits of %s do not add up on a statement: %v", a.id, m)
 			}
 			if open && left != want.left {

@@ -32,15 +32,18 @@ type wallet struct {
 type walletUnit struct {
 	under  versions
 	beyond bool
+	// soft is true if its cap was.
+	soft   bool
 	paidBy *lot
 }
 
 // walletState is how a wallet stood from some time on.
 type walletState struct {
-	from        time.Duration
-	used, drawn map[int64]amount.Amount
-	spent       map[*lot]amount.Amount
-	reported    amount.Amount
+	from time.Duration
+	// overage is that under soft caps.
+	used, overage map[int64]amount.Amount
+	spent         map[*lot]amount.Amount
+	reported      amount.Amount
 }
 
 func (s walletState) since() time.Duration { return s.from }
@@ -154,7 +157,7 @@ func (w *wallet) redraw(startUS int64) {
 func (w *wallet) pay(startUS int64, index int) {
 	u := &w.periods[startUS][index]
 	o := w.offerOf(*u)
-	if u.beyond = whole(index) >= o.max; !u.beyond {
+	if u.beyond, u.soft = whole(index) >= o.max, o.cap == softCap; !u.beyond {
 		return
 	}
 	spent := w.state().spent
@@ -179,8 +182,9 @@ func (w *wallet) state() walletState {
 		s.used[startUS] = whole(len(all))
 		for _, u := range all {
 			if u.paidBy != nil {
-				s.drawn[startUS] += amount.One
 				s.spent[u.paidBy] += amount.One
+			} else if u.beyond && u.soft {
+				s.overage[startUS] += amount.One
 			}
 		}
 	}
@@ -215,8 +219,19 @@ func (w *wallet) figures() (f creditFigures) {
 
 // room is how much more some terms allow in a period, given what the lots have left.
 func (s walletState) room(o offer, startUS int64, left amount.Amount) amount.Amount {
+	room := max(o.max-s.used[startUS], 0) + left
 	if o.ceiling > 0 {
-		return o.ceiling + s.drawn[startUS] + left - s.used[startUS]
+		room += max(o.ceiling-o.max-s.overage[startUS], 0)
 	}
-	return max(o.max-s.used[startUS], 0) + left
+	return room
+}
+
+// paidAbove is what lots have paid for of a period's units beyond a maximum.
+func (w *wallet) paidAbove(startUS int64, maximum amount.Amount) (paid amount.Amount) {
+	for i, u := range w.periods[startUS] {
+		if u.paidBy != nil && whole(i) >= maximum {
+			paid += amount.One
+		}
+	}
+	return paid
 }
