@@ -219,7 +219,7 @@ func TestCatchesAPlantedReprice(t *testing.T) {
 	})
 	// The bills are not being compared at that moment, so only the final audit can tell.
 	t.Run("just after it", func(t *testing.T) {
-		catches(t, 1, "and those terms admitted", func(w *world) {
+		catches(t, 19, "and those terms admitted", func(w *world) {
 			w.control.admin = meddler{w.control.admin, func(request *adminv1.UpdateAccountRequest) {
 				w.after(time.Microsecond, func() {
 					_, err := w.control.admin.UpdateAccount(context.Background(), &adminv1.UpdateAccountRequest{Id: request.Id, Reprice: true})
