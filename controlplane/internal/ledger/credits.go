@@ -194,8 +194,7 @@ func (t *txn) saveDraws(c *credits, total *counter, lots balance.Lots, debt amou
 		ON CONFLICT (account, limit_id, start_us, lot) DO UPDATE SET amount = draws.amount + excluded.amount`, draws)
 	t.tx.ExecMany("UPDATE lots SET drawn = $4"+ofCredits+" AND id = $3", drawn)
 	changed = len(draws) > 0 || debt != c.debts[total.startUS]
-	c.lots = lots
-	switch debt {
+	switch c.lots = lots; debt {
 	case c.debts[total.startUS]:
 	case 0:
 		delete(c.debts, total.startUS)
