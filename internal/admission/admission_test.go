@@ -228,3 +228,16 @@ func TestARecallThatBringsNothingBack(t *testing.T) {
 		}
 	}
 }
+
+// A maximum of 100, with 1,300 used before 200 credits were bought.
+func TestEarlierOverageIsNoPartOfTheMaximum(t *testing.T) {
+	r := checked(t, admissiontest.Policy(admissiontest.Limit("it", quota, 100)), admission.Caller{})
+	c := &r.Checks[0]
+	c.Level, c.Granted, c.Uncovered = -100*amount.One, 1400*amount.One, 1200*amount.One
+	var facts render.Facts
+	r.ReadMeters()
+	r.ReadFacts(&facts)
+	if m := facts.Meters[0]; m.Used != 1300*amount.One || m.Max != 300*amount.One || m.Remaining != 200*amount.One {
+		t.Errorf("got %v of %v with %v remaining, want 1300 of 300 with 200", m.Used, m.Max, m.Remaining)
+	}
+}

@@ -1,6 +1,7 @@
 package billing
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/allotproxy/allot/controlplane/internal/ledger"
@@ -19,7 +20,7 @@ func (r *billingRun) credits(a *dueAccount, covered period.Period, due, late []*
 			continue
 		}
 		m := p.credits.OpeningAt(r.closingCredits(a, p.Limit))
-		a.closing[p.Limit], r.closed = m.Left, append(r.closed, store.Args{a.id, p.Limit, m.Left})
+		a.closing[p.Limit] = m.Left
 		moved = moved || m.Bought != 0 || m.Left != m.Opening
 		movements = append(movements, &adminv1.CreditMovement{
 			Limit: r.Name(p.Limit), Opening: m.Opening.String(), Bought: m.Bought.String(), Adjusted: m.Adjusted.String(),
@@ -52,4 +53,15 @@ func (r *billingRun) closingCredits(a *dueAccount, limit uint64) amount.Amount {
 		r.Tx.Get("SELECT amount FROM closing_credits WHERE account = $1 AND limit_id = $2", store.Args{a.id, limit}, &left)
 	}
 	return left
+}
+
+func (r *billingRun) saveClosingCredits() {
+	var rows []store.Args
+	for _, a := range r.accounts {
+		for _, limit := range slices.Sorted(maps.Keys(a.closing)) {
+			rows = append(rows, store.Args{a.id, limit, a.closing[limit]})
+		}
+	}
+	r.Tx.ExecMany(`INSERT INTO closing_credits (account, limit_id, amount) VALUES ($1, $2, $3)
+		ON CONFLICT (account, limit_id) DO UPDATE SET amount = excluded.amount`, rows)
 }

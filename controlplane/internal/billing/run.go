@@ -21,7 +21,7 @@ type billingRun struct {
 	accounts        []*dueAccount
 
 	// Rows to write.
-	handled, reminders, carried, uncarried, billed, closed []store.Args
+	handled, reminders, carried, uncarried, billed []store.Args
 }
 
 // dueAccount is what is due for one account.
@@ -123,6 +123,5 @@ func (r *billingRun) save() {
 	r.Tx.ExecMany("INSERT INTO carried"+columns, r.carried)
 	r.Tx.ExecMany(`INSERT INTO billed (account, limit_id, start_us, lines) VALUES ($1, $2, $3, $4)
 		ON CONFLICT (account, limit_id, start_us) DO UPDATE SET lines = excluded.lines`, r.billed)
-	r.Tx.ExecMany(`INSERT INTO closing_credits (account, limit_id, amount) VALUES ($1, $2, $3)
-		ON CONFLICT (account, limit_id) DO UPDATE SET amount = excluded.amount`, r.closed)
+	r.saveClosingCredits()
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/allotproxy/allot/controlplane/internal/planetest"
 	"github.com/allotproxy/allot/controlplane/internal/stripetest"
 	"github.com/allotproxy/allot/controlplane/server"
+	adminv1 "github.com/allotproxy/allot/proto/allot/admin/v1"
 )
 
 func TestStripeCommands(t *testing.T) {
@@ -44,6 +45,16 @@ func TestStripeCommands(t *testing.T) {
 	s.has(s.fails("stripe", "send", "acme", "draft"), "not a statement's number")
 	s.has(s.fails("stripe", "send", "", "--since", "2027-01-01"), "ACCOUNT is empty")
 	s.has(s.fails("stripe", "retry", ""), "ACCOUNT is empty")
+}
+
+func TestStripeListShowsWhatAFormerCustomerHas(t *testing.T) {
+	batches := []*adminv1.StripeBatch{{
+		Account: "acme", Statement: 1, StripeCustomerId: "cus_new", Note: "invoice in_1 of the former customer cus_old is paid",
+		Items: []*adminv1.StripeItem{{StripeCustomerId: "cus_old"}, {StripeCustomerId: "cus_new"}},
+	}}
+	rows := progressTable(batches)
+	planetest.Same(t, "the customers, and the note", []string{rows[1][3], rows[2][3], batchNotes(batches)[0]},
+		[]string{"cus_old", "cus_new", "Statement 1 of acme: invoice in_1 of the former customer cus_old is paid."})
 }
 
 func TestServeReadsTheStripeKey(t *testing.T) {
