@@ -164,7 +164,8 @@ func (t *txn) settleReport(s *settlement, batch *batch, r *report) {
 // answerBalance tells a proxy how a report's counter stands.
 func (t *txn) answerBalance(r *report) balance.Balance {
 	standing := t.balanceOf(r.counter, r.counted, r.cap)
-	r.answer.Used, r.answer.Granted, r.answer.CeilingShift = int64(standing.Net()), int64(standing.Extra()), int64(standing.CeilingShift())
+	r.answer.Used, r.answer.Granted = int64(standing.Net()), int64(standing.Extra())
+	r.answer.CeilingShift, r.answer.Uncovered = int64(standing.CeilingShift()), int64(standing.Uncovered())
 	if sum := standing.Credits; sum != (balance.Credits{}) {
 		r.answer.Credits = &edgev1.Credits{Bought: int64(sum.Bought), Expired: int64(sum.Expired), Left: int64(sum.Left), Debt: int64(sum.Debt)}
 	}
