@@ -18,6 +18,7 @@ type Detail struct {
 	// period differ from the one that names the counter.
 	Period       period.Period
 	CeilingShift amount.Amount
+	Uncovered    amount.Amount
 	Credits      render.Credits
 }
 
@@ -48,7 +49,7 @@ func (e *Entry) learnDetail(c *Counter, lease *edgev1.Lease) {
 	}
 	e.forgetDetail(c)
 	detail := Detail{
-		Granted: amount.Amount(lease.Granted), CeilingShift: amount.Amount(lease.CeilingShift),
+		Granted: amount.Amount(lease.Granted), CeilingShift: amount.Amount(lease.CeilingShift), Uncovered: amount.Amount(lease.Uncovered),
 		Period: period.Period{StartUS: lease.PeriodStartUs, EndUS: lease.PeriodEndUs},
 	}
 	if given := lease.Credits; given != nil {

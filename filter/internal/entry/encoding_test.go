@@ -116,7 +116,7 @@ func TestARequestsWorkOnAnEntryAllocatesNothing(t *testing.T) {
 func TestLayoutOfFormat1(t *testing.T) {
 	wantLayout(t, 0x76730131, reflect.TypeFor[Head](), reflect.TypeFor[Counter](), reflect.TypeFor[sealedReport](),
 		reflect.TypeFor[Tally](), reflect.TypeFor[Hold](), reflect.TypeFor[Override]())
-	wantLayout(t, 0xb566028d, reflect.TypeFor[Versions](), reflect.TypeFor[counterDetail](),
+	wantLayout(t, 0xa31df3d9, reflect.TypeFor[Versions](), reflect.TypeFor[counterDetail](),
 		reflect.TypeOf(Detail{}.Period), reflect.TypeOf(Detail{}.Credits), reflect.TypeFor[tail]())
 }
 

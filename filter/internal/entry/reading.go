@@ -13,7 +13,7 @@ func (e *Entry) Read(c *Counter, check *admission.Check, now time.Duration) {
 	detail := e.detail(c)
 	check.Known, check.Level = c.answeredAt != 0 || !check.Cap.HasAllowance(), c.level(check.Limit, check.Cap, now)
 	check.Granted, check.MovedPeriod, check.Reserved = detail.Granted, detail.Period, c.reserved-c.tentative
-	check.CeilingShift, check.Credits = detail.CeilingShift, detail.Credits
+	check.CeilingShift, check.Uncovered, check.Credits = detail.CeilingShift, detail.Uncovered, detail.Credits
 	check.ResetIn, check.RetryIn, check.TooManyValues = 0, max(c.exhaustedUntil-now, 0), c.known && now < e.tooManyUntil
 	switch {
 	case c.kind() == edgev1.Kind_KIND_BUCKET:
