@@ -19,6 +19,7 @@ const (
 	hostCalls = "Allot's host calls alone"
 	allot     = "Allot"
 	service   = "rate-limit service"
+	otherModule = "Allot with "
 	envoyType = "type.googleapis.com/envoy.extensions."
 )
 
@@ -29,6 +30,8 @@ type contender struct {
 	helpers []int
 	plane   *plane // Allot's only.
 	samples []sample
+	// starts is the CPU that Envoy took to start, in each life.
+	starts []time.Duration
 
 	upstream    *upstream
 	connections int64         // That wrk has opened, and hung up, so far.
@@ -71,7 +74,7 @@ func (a *arena) close() {
 }
 
 func (a *arena) enter(ctx context.Context, name string, w workload) error {
-	api, err := startUpstream()
+	api, err := startUpstream(w.response())
 	if err != nil {
 		return err
 	}
@@ -83,11 +86,14 @@ func (a *arena) enter(ctx context.Context, name string, w workload) error {
 	}
 	upstream := netip.MustParseAddrPort(api.Addr().String())
 	wiring := envoy.Wiring{NodeID: "bench", Wasm: "bin/floor.wasm", Upstream: upstream}
-	if name == allot {
+	if module, isOther := strings.CutPrefix(name, otherModule); isOther || name == allot {
+		if !isOther {
+			module = "bin/allot.wasm"
+		}
 		if c.plane, err = startPlane(ctx, dir, w); err != nil {
 			return err
 		}
-		c.helpers, wiring.Wasm, wiring.ControlPlanes = []int{c.plane.PID()}, "bin/allot.wasm", []netip.AddrPort{c.plane.address}
+		c.helpers, wiring.Wasm, wiring.ControlPlanes = []int{c.plane.PID()}, module, []netip.AddrPort{c.plane.address}
 	}
 	if wiring.Wasm, err = filepath.Abs(wiring.Wasm); err != nil {
 		return err
@@ -100,6 +106,7 @@ func (a *arena) enter(ctx context.Context, name string, w workload) error {
 	config.Manager().Remove("access_log")
 	config.Manager()["xff_num_trusted_hops"] = 1
 	config.Settings["access_log"] = false
+	config.Listener()["per_connection_buffer_limit_bytes"] = 32 * mebibyte
 	switch name {
 	case alone:
 		config.ReplaceFilter(nil)
@@ -110,9 +117,14 @@ func (a *arena) enter(ctx context.Context, name string, w workload) error {
 	case service:
 		err = a.callService(c, config, w)
 	}
-	if err == nil {
-		c.proxy, err = envoy.Start(ctx, envoy.Launch{Binary: a.envoy, Dir: dir, EdgeToken: edgeToken, Workers: max(w.workers, 1)}, config)
+	if err != nil {
+		return err
 	}
+	if c.proxy, err = envoy.Start(ctx, envoy.Launch{Binary: a.envoy, Dir: dir, EdgeToken: edgeToken, Workers: max(w.workers, 1)}, config); err != nil {
+		return err
+	}
+	took, err := cpuTime([]int{c.proxy.PID()})
+	c.starts = append(c.starts, took)
 	return err
 }
 

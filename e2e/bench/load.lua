@@ -43,7 +43,7 @@ function request() return wrk.format() end
 
 function done(summary, latency)
   local e = summary.errors
-  io.write(string.format('\n{"Requests": %d, "Microseconds": %d, "Refused": %d, "Failed": %d, "P50": %d, "P99": %d}\n',
+  io.write(string.format('\n{"Requests": %d, "Microseconds": %d, "Refused": %d, "Failed": %d, "P50": %d, "P99": %d, "Longest": %d}\n',
     summary.requests, summary.duration, e.status, e.connect + e.read + e.write + e.timeout,
-    latency:percentile(50), latency:percentile(99)))
+    latency:percentile(50), latency:percentile(99), latency.max))
 end

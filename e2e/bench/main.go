@@ -17,7 +17,9 @@ import (
 
 type options struct {
 	envoy         string
-	rounds        int
+	rounds, lives int
+	modules string
+	brief bool
 	duration      time.Duration
 	ratelimit     string
 	ratelimitPIDs string
@@ -57,6 +59,9 @@ func main() {
 	}
 	flag.StringVar(&o.envoy, "envoy", ".tools/bin/envoy", "the Envoy binary")
 	flag.IntVar(&o.rounds, "rounds", 11, "how often each contender runs; the median counts")
+	flag.IntVar(&o.lives, "lives", 1, "how often a workload's rounds are repeated with fresh processes")
+	flag.StringVar(&o.modules, "modules", "", "other builds of the filter to compare, as `files` with commas")
+	flag.BoolVar(&o.brief, "brief", false, "leave out the contenders that no target needs")
 	flag.DurationVar(&o.duration, "duration", time.Second, "the length of one run, in whole seconds")
 	flag.StringVar(&o.ratelimit, "ratelimit", "", "the loopback gRPC `address` of a running rate-limit service")
 	flag.StringVar(&o.ratelimitPIDs, "ratelimit-pids", "", "the process ids of that service and its store, with commas")
@@ -78,7 +83,7 @@ func run(o options, only, names []string) (err error) {
 			return fmt.Errorf("no part is called %q", name)
 		}
 	}
-	if o.rounds < 1 || o.duration < time.Second {
+	if o.rounds < 1 || o.lives < 1 || o.duration < time.Second {
 		return errors.New("it takes at least one round of one second")
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

@@ -13,6 +13,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
 //go:embed load.lua
@@ -22,8 +24,8 @@ var script []byte
 type sample struct {
 	Requests, Microseconds int64
 	Refused, Failed        int64
-	P50, P99               int64
-	cpu                    time.Duration
+	P50, P99, Longest int64
+	cpu, envoyCPU          time.Duration
 	calls                  int64 // To Allot's control plane.
 }
 
@@ -31,9 +33,13 @@ func (s sample) perSecond() float64 { return float64(s.Requests) * 1e6 / float64
 
 func (s sample) cpuMicros() float64 { return float64(s.cpu.Microseconds()) / float64(s.Requests) }
 
+func (s sample) envoyMicros() float64 { return float64(s.envoyCPU.Microseconds()) / float64(s.Requests) }
+
 func (s sample) p50Millis() float64 { return float64(s.P50) / 1000 }
 
 func (s sample) p99Millis() float64 { return float64(s.P99) / 1000 }
+
+func (s sample) longestMillis() float64 { return float64(s.Longest) / 1000 }
 
 func (s sample) callsPerThousand() float64 { return 1000 * float64(s.calls) / float64(s.Requests) }
 
@@ -55,7 +61,12 @@ func (a *arena) measure(ctx context.Context, c *contender, w workload) (sample, 
 	if err != nil {
 		return sample{}, err
 	}
+	var uploads errgroup.Group
+	if w.uploadBytes > 0 {
+		uploads.Go(func() error { return upload(ctx, c, w.uploadBytes, a.duration/3) })
+	}
 	s, err := a.load(ctx, c, w)
+	err = cmp.Or(uploads.Wait(), err)
 	if err == nil && c.plane != nil {
 		err = c.checkLedger(ctx, w)
 	}
@@ -63,11 +74,13 @@ func (a *arena) measure(ctx context.Context, c *contender, w workload) (sample, 
 		return sample{}, fmt.Errorf("%s: %w", c.name, err)
 	}
 	after, err := c.read(ctx)
-	s.cpu, s.calls = after.cpu-before.cpu, after.calls-before.calls
+	s.cpu, s.envoyCPU, s.calls = after.cpu-before.cpu, after.envoyCPU-before.envoyCPU, after.calls-before.calls
 	limits := c.name != alone && c.name != floor
 	switch {
 	case s.Requests == 0 || s.Failed > 0:
 		return s, fmt.Errorf("%s: %d requests were answered and %d failed", c.name, s.Requests, s.Failed)
+	case after.estimated > c.connections:
+		return s, fmt.Errorf("%s estimated the cost of %d calls, which is more than wrk hung up on", c.name, after.estimated)
 	case w.refused && limits && s.Refused < s.Requests-1, !w.refused && s.Refused > 0 && !w.mayRefuse:
 		return s, fmt.Errorf("%s refused %d of %d requests", c.name, s.Refused, s.Requests)
 	}
@@ -86,7 +99,7 @@ func (a *arena) load(ctx context.Context, c *contender, w workload) (s sample, e
 	}
 	if w.bodyBytes > 0 {
 		bodyFile = filepath.Join(a.dir, "body.json")
-		if err := os.WriteFile(bodyFile, matrixBody(w.bodyBytes), 0o600); err != nil {
+		if err := os.WriteFile(bodyFile, w.body(), 0o600); err != nil {
 			return s, err
 		}
 	}
@@ -107,18 +120,22 @@ func (a *arena) load(ctx context.Context, c *contender, w workload) (s sample, e
 
 // reading is a contender's running totals.
 type reading struct {
-	cpu                   time.Duration
-	routed, served, calls int64
+	cpu, envoyCPU time.Duration
+	routed, served, calls, estimated int64
 }
 
 func (c *contender) read(ctx context.Context) (reading, error) {
-	const routed, calls = "http.api.rq_total", "cluster.allot.upstream_rq_total"
-	stats, err := c.proxy.Stats(ctx, "("+routed+"|"+calls+")$")
+	const routed, calls, estimated = "http.api.rq_total", "wasmcustom.allot.control_plane_calls", "wasmcustom.allot.estimated"
+	stats, err := c.proxy.Stats(ctx, "("+routed+"|"+calls+"|"+estimated+")$")
 	if err != nil {
 		return reading{}, err
 	}
-	r := reading{routed: int64(stats[routed]), calls: int64(stats[calls]), served: c.upstream.served.Load()}
-	r.cpu, err = cpuTime(append([]int{c.proxy.PID()}, c.helpers...))
+	r := reading{routed: int64(stats[routed]), calls: int64(stats[calls]), estimated: int64(stats[estimated]), served: c.upstream.served.Load()}
+	if r.envoyCPU, err = cpuTime([]int{c.proxy.PID()}); err != nil {
+		return r, err
+	}
+	helpers, err := cpuTime(c.helpers)
+	r.cpu = r.envoyCPU + helpers
 	return r, err
 }
 

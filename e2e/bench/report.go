@@ -14,13 +14,24 @@ func (a *arena) named(name string) *contender {
 	return nil
 }
 
-// overRounds is the median of a figure that compares runs of the same round.
-func (a *arena) overRounds(of func(round int) float64) float64 {
-	values := make([]float64, a.options.rounds)
+// eachRound gives, in order, a figure that compares runs of the same round.
+func (a *arena) eachRound(of func(round int) float64) []float64 {
+	values := make([]float64, len(a.contenders[0].samples))
 	for round := range values {
 		values[round] = of(round)
 	}
-	return median(values)
+	slices.Sort(values)
+	return values
+}
+
+func (a *arena) overRounds(of func(round int) float64) float64 { return median(a.eachRound(of)) }
+
+// interval gives the median over the rounds, and its 90% confidence interval by the sign test.
+func (a *arena) interval(of func(round int) float64) string {
+	values := a.eachRound(of)
+	count := float64(len(values))
+	outside := max(int((count-1.645*math.Sqrt(count)-1)/2), 0)
+	return fmt.Sprintf("%.2f (%.2f to %.2f)", median(values), values[outside], values[len(values)-1-outside])
 }
 
 // added is how much more of something a contender took than Envoy alone, in one round.
@@ -52,14 +63,22 @@ func (a *arena) report(title string) {
 	}
 }
 
-// reportRatios prints the comparisons that are not with Envoy alone.
+// reportRatios prints the figures that have targets, for each build of the filter.
 func (a *arena) reportRatios() {
-	ours, theirs := a.named(allot), a.named(service)
-	fmt.Printf("\nAllot has %.0f%% of the empty filter's throughput.\n", a.percentOf(ours, a.named(floor)))
-	if theirs != nil {
-		fmt.Printf("It adds %.2f of the CPU that the service adds.\n", a.overRounds(func(round int) float64 {
-			return a.added(ours, sample.cpuMicros, round) / a.added(theirs, sample.cpuMicros, round)
-		}))
+	fmt.Print("\n| | Envoy's CPU, of Envoy's alone | CPU added, of the service's | CPU, of Allot's | Longest call, ms | CPU at start, s |\n|---|--:|--:|--:|--:|--:|\n")
+	for _, c := range a.contenders {
+		against := func(name string, of func(*contender, int) float64) string {
+			other := a.named(name)
+			if other == nil || other == c {
+				return ""
+			}
+			return a.interval(func(round int) float64 { return of(c, round) / of(other, round) })
+		}
+		fmt.Printf("| %s | %s | %s | %s | %.1f | %.2f |\n", c.name,
+			against(alone, func(c *contender, round int) float64 { return c.samples[round].envoyMicros() }),
+			against(service, func(c *contender, round int) float64 { return a.added(c, sample.cpuMicros, round) }),
+			against(allot, func(c *contender, round int) float64 { return c.samples[round].cpuMicros() }),
+			figure(c.samples, sample.longestMillis), median(c.starts).Seconds())
 	}
 }
 

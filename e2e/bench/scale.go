@@ -30,7 +30,16 @@ func (a *arena) loadUntil(ctx context.Context, w workload, requests int, each fu
 // introduce has every account call once, in turn. First calls are measured apart.
 func (a *arena) introduce(ctx context.Context, w workload) error {
 	w.pick = "even"
-	return a.loadUntil(ctx, w, w.accounts, func(int) error { return nil })
+	for _, c := range a.contenders {
+		for done := 0; c.plane != nil && done < w.accounts; {
+			s, err := a.measure(ctx, c, w)
+			if err != nil {
+				return err
+			}
+			done += int(s.Requests)
+		}
+	}
+	return nil
 }
 
 // manyAccounts compares 100,000 accounts that call in turn with 1,000.

@@ -8,21 +8,20 @@ import (
 	"sync/atomic"
 )
 
-// upstream answers every request with two bytes. net/http would cost as much
+// upstream answers every request alike. net/http would cost as much
 // CPU as the filter does, on cores that they share.
 type upstream struct {
 	net.Listener
 	served atomic.Int64
+	response []byte
 }
 
-var okResponse = []byte("HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok")
-
-func startUpstream() (*upstream, error) {
+func startUpstream(response []byte) (*upstream, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, err
 	}
-	u := &upstream{Listener: listener}
+	u := &upstream{Listener: listener, response: response}
 	go func() {
 		for {
 			connection, err := listener.Accept()
@@ -54,7 +53,7 @@ func (u *upstream) serve(connection net.Conn) {
 		if _, err := in.Discard(length); err != nil {
 			return
 		}
-		if _, err := connection.Write(okResponse); err != nil {
+		if _, err := connection.Write(u.response); err != nil {
 			return
 		}
 		length = 0

@@ -17,7 +17,13 @@ type workload struct {
 	path        string
 	accounts    int
 	pick        string // See load.lua.
-	bodyBytes   int
+	// bodyBytes is the size of the request's body, which is a matrix of points unless it is a prompt.
+	bodyBytes int
+	prompt bool
+	// uploadBytes is the size of one more prompt, which another client sends during each run.
+	uploadBytes int
+	// stream is the upstream's answer, if that is server-sent events.
+	stream stream
 	workers     int
 	refused     bool // Every request should be.
 	mayRefuse   bool
@@ -32,6 +38,11 @@ var workloads = []workload{
 	{name: "tail", title: "10,000 accounts with a long tail", path: "/v1/items", accounts: 10_000, pick: "tail"},
 	{name: "body-2k", title: "A 2 KB priced body", path: "/v1/matrix", accounts: 1, bodyBytes: 2_000},
 	{name: "body-100k", title: "A 100 KB priced body", path: "/v1/matrix", accounts: 1, bodyBytes: 100_000},
+	{name: "prompt", title: "A 100 KB prompt", path: "/v1/prompt", accounts: 1, bodyBytes: 100_000, prompt: true},
+	{name: "upload", title: "Small calls beside a 20 MB prompt", path: "/v1/items", accounts: 1, uploadBytes: 20_000_000, connections: 4},
+	{name: "stream", title: "500 events in one piece", path: "/v1/chat", accounts: 1, stream: inOnePiece},
+	{name: "stream-chunks", title: "500 events, each a chunk", path: "/v1/chat", accounts: 1, stream: inChunks},
+	{name: "stream-estimated", title: "500 events, with an estimate", path: "/v1/estimated", accounts: 1, stream: inOnePiece},
 	// In turn, so that nearly every call finds its account's one token free, and must fetch it.
 	{name: "slow-limit", title: "An exact limit of 1 a second", path: "/v1/slow", accounts: 10_000, mayRefuse: true},
 	{name: "refused", title: "A flood of refused calls", path: "/v1/items", accounts: 1, refused: true},
@@ -60,36 +71,47 @@ func (w workload) plan() string {
 	return "large"
 }
 
-const point = `{"lat": 52.520008, "lon": 13.404954, "id": "p"}`
-
-func points(bodyBytes int) int { return bodyBytes / len(point+", ") }
-
-func matrixBody(size int) []byte {
-	return fmt.Appendf(nil, `{"sources": [%s], "targets": [%s]}`, point, strings.Repeat(point+", ", points(size)-1)+point)
-}
-
-func (w workload) cost() int64 { return int64(max(points(w.bodyBytes), 1)) }
-
 func (w workload) compare(ctx context.Context, o options) error {
 	names := []string{alone, native, floor, allot, service}
-	if w == hot {
+	switch {
+	case o.brief:
+		names = []string{alone, allot, service}
+	case w == hot:
 		names = slices.Insert(names, 3, hostCalls)
 	}
-	a, err := openArena(ctx, o, w, names...)
+	for module := range strings.FieldsFuncSeq(o.modules, func(c rune) bool { return c == ',' }) {
+		names = append(names, otherModule+module)
+	}
+	// Two processes of one program can differ by more than two programs do, so no one life decides.
+	all, err := w.live(ctx, o, names)
+	for life := 1; life < o.lives && err == nil; life++ {
+		var next *arena
+		if next, err = w.live(ctx, o, names); err == nil {
+			for i, c := range all.contenders {
+				c.samples, c.starts = append(c.samples, next.contenders[i].samples...), append(c.starts, next.contenders[i].starts...)
+			}
+		}
+	}
 	if err != nil {
 		return err
 	}
+	all.report(w.title)
+	all.reportRatios()
+	chart.add(w, all)
+	return nil
+}
+
+// live runs a workload's rounds on fresh processes, and ends them.
+func (w workload) live(ctx context.Context, o options, names []string) (*arena, error) {
+	a, err := openArena(ctx, o, w, names...)
+	if err != nil {
+		return nil, err
+	}
 	defer a.close()
 	if err := a.introduce(ctx, w); err != nil {
-		return err
+		return nil, err
 	}
-	if err := a.rounds(ctx, w); err != nil {
-		return err
-	}
-	a.report(w.title)
-	a.reportRatios()
-	chart.add(w, a)
-	return nil
+	return a, a.rounds(ctx, w)
 }
 
 // halfLoad paces wrk to about half of what Envoy alone can take, and then to half

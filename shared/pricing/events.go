@@ -27,6 +27,7 @@ type response struct {
 	serverSent, gated bool
 	splitter          sse.Splitter
 	gate              sse.Gate
+	echo jsonscan.Echo
 	documents         jsonscan.Sequence
 	passed            []byte
 
@@ -53,7 +54,7 @@ func (r *response) start(c *Call, headers [][2]string) {
 	switch {
 	case spelling.HasPrefixFold(label, "text/event-stream"):
 		r.serverSent, r.gated = true, c.withholds && r.inflater == nil
-		c.newScanner().Start(c.rule.responseBody.plan)
+		r.echo.Start(c.newScanner(), c.rule.responseBody.plan)
 		return
 	case isJSONLines(label):
 		layout = jsonscan.Lines
@@ -79,7 +80,7 @@ func (r *response) abandon() {
 	if r.reading = false; r.inflater != nil {
 		_ = r.inflater.End() // Nothing more is read of it.
 	}
-	*r = response{}
+	r.clear()
 }
 
 // Write takes the next piece of the decoded body.
@@ -102,16 +103,19 @@ func (r *response) edit(chunk []byte, last bool) []byte {
 	return r.passed
 }
 
-// Data, EndEvent and Rejects make a response an sse.Judge.
+// Data, Repeat, EndEvent and Rejects make a response an sse.Judge.
 
-func (r *response) Data(piece []byte) { r.call.scanner.Write(piece) }
+func (r *response) Data(piece []byte) { r.echo.Write(piece) }
+
+func (r *response) Repeat(rest []byte) int { return r.echo.Repeat(rest) }
 
 func (r *response) EndEvent() {
-	scanner := r.call.scanner
-	if scanner.End() {
-		r.EndDocument(scanner)
+	switch whole, changed := r.echo.End(); {
+	case whole && changed:
+		r.EndDocument(r.call.scanner)
+	case whole:
+		r.count()
 	}
-	scanner.Start(r.call.rule.responseBody.plan)
 }
 
 func (r *response) Rejects() bool {
@@ -129,7 +133,14 @@ func (r *response) EndDocument(scanner *jsonscan.Scanner) {
 			r.reported = r.reported || slices.Contains(c.rule.reported, index)
 		}
 	}
-	if c.takeAll(c.rule.event, scanner); r.gated {
+	c.takeAll(c.rule.event, scanner)
+	r.count()
+}
+
+// count adds up the event whose fields were last taken, unless it is withheld.
+func (r *response) count() {
+	c := r.call
+	if r.gated {
 		holds, ok := c.machine.Holds(c.rule.setting.withhold)
 		if r.rejected = holds && ok; r.rejected {
 			return
@@ -155,8 +166,11 @@ func (r *response) end() {
 			c.machine.Values[i].Size = r.events
 		}
 	}
-	*r = response{}
+	r.clear()
 }
+
+// clear keeps the echo for its buffers.
+func (r *response) clear() { *r = response{echo: r.echo} }
 
 // endBody decides which fields are missing. In a stream that gave none of a cost's
 // fields they stay unreadable, so that cutting a stream short does not bring in defaults.

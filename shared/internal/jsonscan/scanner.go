@@ -3,7 +3,6 @@
 package jsonscan
 
 import (
-	"encoding/binary"
 	"errors"
 	"strconv"
 
@@ -193,19 +192,4 @@ func toMark(piece []byte, at state) (int, state) {
 		}
 	}
 	return count, at
-}
-
-// plainPrefix passes over a string's ordinary bytes, eight at a time.
-func plainPrefix(piece []byte) (count int) {
-	const ones, tops = 0x0101010101010101, 0x8080808080808080
-	for ; count+8 <= len(piece); count += 8 {
-		word := binary.LittleEndian.Uint64(piece[count:])
-		// A byte below 0x80 sets its top bit in one of these if it is a control
-		// character, a quote or a backslash.
-		control, quote, backslash := word-ones*' ', (word^ones*'"')-ones, (word^ones*'\\')-ones
-		if (control|quote|backslash)&^word&tops != 0 {
-			break
-		}
-	}
-	return count
 }

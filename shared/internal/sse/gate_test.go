@@ -13,6 +13,8 @@ type censor struct {
 	rejected bool
 }
 
+func (*censor) Repeat([]byte) int { return 0 }
+
 func (c *censor) Data(piece []byte) { c.data.Write(piece) }
 
 func (c *censor) EndEvent() {
@@ -84,6 +86,8 @@ type everything struct {
 	data   strings.Builder
 	events *[]string
 }
+
+func (*everything) Repeat([]byte) int { return 0 }
 
 func (e *everything) Data(piece []byte) { e.data.Write(piece) }
 

@@ -7,6 +7,9 @@ import "bytes"
 type Sink interface {
 	// Data is the next piece of an event's data. Its lines are joined by a newline.
 	Data(piece []byte)
+	// Repeat is offered the stream from the start of an event's data. It may take some of
+	// that line in Data's place, and gives how much.
+	Repeat(rest []byte) int
 	// EndEvent follows the last piece of each event that has data.
 	EndEvent()
 }
@@ -24,6 +27,7 @@ const (
 const (
 	byteOrderMark = "\xef\xbb\xbf"
 	dataField     = "data"
+	usualStart    = dataField + ": "
 )
 
 var newline = []byte{'\n'}
@@ -49,7 +53,11 @@ func (s *Splitter) writeEvent(piece []byte, sink Sink) (read int, ended bool) {
 	for read < len(piece) && !ended {
 		b := piece[read]
 		if b != '\r' && b != '\n' {
-			s.afterCR = false
+			if s.afterCR = false; !s.hasData && s.place == inName && s.matched == 0 && hasUsualStart(piece[read:]) {
+				s.place, s.hasData, read = inValue, true, read+len(usualStart)
+				read += sink.Repeat(piece[read:])
+				continue
+			}
 			read += s.readLine(piece[read:], sink)
 			continue
 		}
@@ -61,6 +69,10 @@ func (s *Splitter) writeEvent(piece []byte, sink Sink) (read int, ended bool) {
 		read++
 	}
 	return read, ended
+}
+
+func hasUsualStart(line []byte) bool {
+	return len(line) >= len(usualStart) && string(line[:len(usualStart)]) == usualStart
 }
 
 func (s *Splitter) atLineStart() bool { return s.place <= inName && s.matched == 0 }

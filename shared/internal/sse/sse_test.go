@@ -1,6 +1,7 @@
 package sse
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +13,15 @@ type recorder struct {
 }
 
 func (r *recorder) Data(piece []byte) { r.data += string(piece) }
+
+func (r *recorder) Repeat(rest []byte) int {
+	if bytes.HasPrefix(rest, []byte("a")) {
+		r.data += "a"
+		return 1
+	}
+	return 0
+}
+
 func (r *recorder) EndEvent()         { r.events, r.data = append(r.events, r.data), "" }
 
 // splitWhole is the plain way, with the whole stream in hand.
