@@ -8,19 +8,20 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/allotproxy/allot/e2e/internal/envoy"
 )
 
 const (
-	alone     = "Envoy alone"
-	native    = "local_ratelimit"
-	floor     = "empty Wasm filter"
-	hostCalls = "Allot's host calls alone"
-	allot     = "Allot"
-	service   = "rate-limit service"
+	alone       = "Envoy alone"
+	native      = "local_ratelimit"
+	floor       = "empty Wasm filter"
+	hostCalls   = "Allot's host calls alone"
+	allot       = "Allot"
+	service     = "rate-limit service"
 	otherModule = "Allot with "
-	envoyType = "type.googleapis.com/envoy.extensions."
+	envoyType   = "type.googleapis.com/envoy.extensions."
 )
 
 // contender is an Envoy with one filter, and the processes that decide for it.

@@ -18,8 +18,8 @@ import (
 type options struct {
 	envoy         string
 	rounds, lives int
-	modules string
-	brief bool
+	modules       string
+	brief         bool
 	duration      time.Duration
 	ratelimit     string
 	ratelimitPIDs string

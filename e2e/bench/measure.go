@@ -24,7 +24,7 @@ var script []byte
 type sample struct {
 	Requests, Microseconds int64
 	Refused, Failed        int64
-	P50, P99, Longest int64
+	P50, P99, Longest      int64
 	cpu, envoyCPU          time.Duration
 	calls                  int64 // To Allot's control plane.
 }
@@ -33,7 +33,9 @@ func (s sample) perSecond() float64 { return float64(s.Requests) * 1e6 / float64
 
 func (s sample) cpuMicros() float64 { return float64(s.cpu.Microseconds()) / float64(s.Requests) }
 
-func (s sample) envoyMicros() float64 { return float64(s.envoyCPU.Microseconds()) / float64(s.Requests) }
+func (s sample) envoyMicros() float64 {
+	return float64(s.envoyCPU.Microseconds()) / float64(s.Requests)
+}
 
 func (s sample) p50Millis() float64 { return float64(s.P50) / 1000 }
 
@@ -120,7 +122,7 @@ func (a *arena) load(ctx context.Context, c *contender, w workload) (s sample, e
 
 // reading is a contender's running totals.
 type reading struct {
-	cpu, envoyCPU time.Duration
+	cpu, envoyCPU                    time.Duration
 	routed, served, calls, estimated int64
 }
 

@@ -12,7 +12,7 @@ import (
 // CPU as the filter does, on cores that they share.
 type upstream struct {
 	net.Listener
-	served atomic.Int64
+	served   atomic.Int64
 	response []byte
 }
 

@@ -19,14 +19,14 @@ type workload struct {
 	pick        string // See load.lua.
 	// bodyBytes is the size of the request's body, which is a matrix of points unless it is a prompt.
 	bodyBytes int
-	prompt bool
+	prompt    bool
 	// uploadBytes is the size of one more prompt, which another client sends during each run.
 	uploadBytes int
 	// stream is the upstream's answer, if that is server-sent events.
-	stream stream
-	workers     int
-	refused     bool // Every request should be.
-	mayRefuse   bool
+	stream    stream
+	workers   int
+	refused   bool // Every request should be.
+	mayRefuse bool
 
 	connections, pauseMS int
 }

@@ -27,7 +27,7 @@ type response struct {
 	serverSent, gated bool
 	splitter          sse.Splitter
 	gate              sse.Gate
-	echo jsonscan.Echo
+	echo              jsonscan.Echo
 	documents         jsonscan.Sequence
 	passed            []byte
 

@@ -22,7 +22,7 @@ func (r *recorder) Repeat(rest []byte) int {
 	return 0
 }
 
-func (r *recorder) EndEvent()         { r.events, r.data = append(r.events, r.data), "" }
+func (r *recorder) EndEvent() { r.events, r.data = append(r.events, r.data), "" }
 
 // splitWhole is the plain way, with the whole stream in hand.
 func splitWhole(stream string) (events []string) {
