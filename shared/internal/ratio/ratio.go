@@ -58,8 +58,15 @@ func (a Ratio) Negated() Ratio {
 	return a
 }
 
+// isSmall reports whether a is a whole number that fits a uint64.
+func (a Ratio) isSmall() bool { return a.top.high|a.extra.high|a.extra.low == 0 && !a.negative }
+
 // Plus returns a+b. Like the other operations, it reports false when the result does not fit.
 func (a Ratio) Plus(b Ratio) (Ratio, bool) {
+	// A sum over a stream's events is mostly of small whole numbers.
+	if sum := a.top.low + b.top.low; a.isSmall() && b.isSmall() && sum >= a.top.low {
+		return Whole(sum), true
+	}
 	factor := gcd(a.bottom(), b.bottom())
 	scaleA, scaleB := b.bottom().over(factor), a.bottom().over(factor)
 	left, leftFits := a.top.times(scaleA)
