@@ -60,6 +60,9 @@ func TestTheDoctorOnProxies(t *testing.T) {
 	p.options.Now = func() time.Time { return now }
 	ok(t, p.tryOpen())
 	mentions(t, p.findings(), "warning proxies: No proxy is connected")
+	p.call(http.MethodPost, edgePath+"Sync", "wrong", "application/proto", nil)
+	mentions(t, p.findings(), "problem proxies: Something has called as a proxy, with the wrong token")
+	now = now.Add(time.Minute)
 	p.callAs("good", 1)
 	p.callAs("slow", 0)
 	p.wantNoFindings()
@@ -108,12 +111,20 @@ func TestTheDoctorOnReplicas(t *testing.T) {
 			"problem policy: The policy file of replica", "differs from version 2", "problem redis: These replicas do not use the same Redis")
 		mentions(t, c.get("/metrics").Body.String(), "allot_replicas_disagree 1", "allot_redis_up 1", "allot_clock_skew_seconds -2.")
 
-		other.Kill()
+		ok(t, other.Client().ConfigSet(t.Context(), "maxmemory", "1").Err())
 		c.writePolicy(ratePolicy + "limts: {}\n")
 		ok(t, c.Step(t.Context()))
 		mentions(t, c.findings(), "cannot use Redis", "is not in force", "limts")
 		mentions(t, c.get("/metrics").Body.String(), "allot_redis_up 0")
 
+		sql(t, database, "DELETE FROM replicas")
+		mentions(t, a.findings(), "differs from version 2", "restart it or add a comment")
+		mentions(t, a.get("/metrics").Body.String(), "allot_replicas_disagree 1")
+		a.writePolicy(ratePolicy + "# Again.\n")
+		ok(t, a.Step(t.Context()))
+		a.wantNoFindings()
+
+		c.findings()
 		sql(t, database, "UPDATE replicas SET seen_us = seen_us - 20e6")
 		mentions(t, a.findings(), "warning replicas: Replica", "has been silent for")
 	})

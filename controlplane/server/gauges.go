@@ -21,7 +21,7 @@ var (
 	healthyGauge  = gaugeOf("allot_healthy", "1 if /healthz answers 200.")
 	redisGauge    = gaugeOf("allot_redis_up", "1 if this replica can use its Redis.")
 	skewGauge     = gaugeOf("allot_clock_skew_seconds", "This replica's clock less the database's.")
-	disagreeGauge = gaugeOf("allot_replicas_disagree", "1 if the replicas have different policy files or Redis servers.")
+	disagreeGauge = gaugeOf("allot_replicas_disagree", "1 if a replica's policy file is not the policy in force, or the replicas have different Redis servers.")
 	troubledGauge = gaugeOf("allot_proxies_troubled", "Proxies in a state that allot doctor reports.", "state")
 	webhooksGauge = gaugeOf("allot_webhooks_failing", "Webhooks that have failed and are not yet delivered.")
 )
@@ -65,7 +65,7 @@ func (g *doctorGauges) Collect(metrics chan<- prometheus.Metric) {
 func (g *doctorGauges) deployment(ctx context.Context) *doctor.Deployment {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if now := g.server.incidents.now(); g.examined == nil || now.Sub(g.examinedAt).Abs() >= examineEvery {
+	if now := g.server.incidents.now(); g.examined == nil || g.examined.Unreadable || now.Sub(g.examinedAt).Abs() >= examineEvery {
 		g.examined, g.examinedAt = g.server.examine(ctx), now
 	}
 	return g.examined

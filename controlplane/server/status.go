@@ -72,7 +72,7 @@ func (s *Server) status(ctx context.Context) replica.Status {
 	redis, err := s.rates.Identity(ctx)
 	status := replica.Status{
 		Policy: s.policy.Digest(), Faults: s.policy.Faults(),
-		Redis: redis, UsesRedis: s.usesRedis, RedisDown: err != nil, RatesSplit: s.ledger.RatesSplit(),
+		Redis: redis, UsesRedis: s.usesRedis, RedisDown: err != nil || s.ledger.RatesFailing(), RatesSplit: s.ledger.RatesSplit(),
 	}
 	s.incidents.addTo(&status)
 	return status

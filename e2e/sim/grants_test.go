@@ -116,3 +116,12 @@ func TestARefusalShowsTheCapThatRefused(t *testing.T) {
 		g.expectBody(g.spend("9"), "more than the whole units limit of 8.")
 	})
 }
+
+func TestAProxyThatCannotKnowOfGrantsDoesNotCallAQuotaSpent(t *testing.T) {
+	g := newRig(t, 1, setup{policy: policyOf(allow, `
+limits: {units: {quota: month, max: 2}, other: {quota: month, max: 9}}
+routes: {/: {charge: {units: 1}}, /other: {charge: {other: 1}}}`)})
+	g.expectReply(g.call(g.proxies[0], script{target: "/other"}), ok)
+	g.proxies[0].cut = refusing
+	g.expect(g.inTurn(3, script{}, g.proxies...), statuses{ok: 2, unavailable: 1})
+}

@@ -16,6 +16,8 @@ metadata:
 data:
   policy.yaml: |
     version: 1
+    # Below the 1 MiB that Istio lets Envoy buffer.
+    max_body: 512 KiB
     identity:
       api_key: {bearer: true}
     limits:
@@ -68,6 +70,13 @@ spec:
         proxy.istio.io/config: '{"holdApplicationUntilProxyStarts": true}'
     spec:
       automountServiceAccountToken: false
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: allot
       containers:
         - name: allot
           image: registry.example.com/allot:1.0.0

@@ -45,7 +45,14 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "Replica {{ $labels.instance }} cannot reach Redis, so the outage rule applies to rate limits."
+          summary: "Replica {{ $labels.instance }} cannot use Redis, so the outage rule applies to rate limits."
+
+      - alert: AllotWrongEdgeToken
+        expr: rate(allot_unauthenticated_calls_total{service="edge"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A proxy keeps calling replica {{ $labels.instance }} with the wrong token, and so answers 503."
 
       - alert: AllotBatchesRefused
         expr: increase(allot_edge_refusals_total[10m]) > 0
@@ -66,7 +73,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "The replicas have different policy files or Redis servers."
+          summary: "A replica's policy file is not the policy in force, or the replicas have different Redis servers."
 
       - alert: AllotClockSkew
         expr: abs(allot_clock_skew_seconds) > 1

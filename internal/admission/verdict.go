@@ -225,8 +225,8 @@ func (j *judge) waitsForRetry(c *Check, lease *Lease) bool {
 }
 
 func (j *judge) inOutage(c *Check, lease *Lease) Verdict {
-	if c.Cap.Prepaid && !c.Known && c.Enforced && c.Overflows(c.Need) {
-		return Unavailable // The account may well have credits.
+	if c.Limit.Kind == edgev1.Kind_KIND_QUOTA && !c.Known && c.Enforced && !c.Cap.Excludes() && c.Overflows(c.Need) {
+		return Unavailable // The account may well have grants or credits.
 	}
 	if verdict, certain := withoutAsking(c, lease); certain {
 		return verdict

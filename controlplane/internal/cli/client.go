@@ -150,17 +150,24 @@ func trusted(caFile string) (*tls.Config, error) {
 func (a *app) explainFailure(err error, server string) error {
 	var network *net.OpError
 	var certificate *tls.CertificateVerificationError
+	var invalid x509.CertificateInvalidError
 	switch code := connect.CodeOf(err); {
 	case err == nil:
 		return nil
 	case code == connect.CodeUnauthenticated:
 		return fmt.Errorf("%s refused the token in %s", server, adminTokenVariable)
+	case code == connect.CodeDeadlineExceeded && a.onlyReads:
+		return fmt.Errorf("%s did not answer within %s: it may be frozen, so ask another replica with --server", server, a.timeout)
+	case code == connect.CodeCanceled && a.onlyReads:
+		return errors.New("interrupted")
 	case code == connect.CodeDeadlineExceeded:
 		return fmt.Errorf("%s did not answer within %s: a change may still have been made", server, a.timeout)
 	case code == connect.CodeCanceled:
 		return errors.New("interrupted: a change may still have been made")
 	case connect.IsWireError(err):
 		return explainUnknownField(err, server)
+	case errors.As(err, &invalid) && invalid.Reason == x509.Expired:
+		return fmt.Errorf("%s: %w\nRenew its certificate, or set this machine's clock", server, invalid)
 	case errors.As(err, &certificate):
 		return fmt.Errorf("%s: %w\nPass the certificate's authority with --ca-file", server, certificate.Err)
 	case errors.As(err, &network) && network.Op == "dial":

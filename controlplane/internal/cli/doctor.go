@@ -13,6 +13,9 @@ import (
 	"github.com/allotproxy/allot/proto/allot/admin/v1/adminv1connect"
 )
 
+// doctorTimeout is longer than the control plane gives its own checks.
+const doctorTimeout = 20 * time.Second
+
 // maxOwnSkew is generous, because this machine's clock may be the one that is wrong.
 const maxOwnSkew = 5 * time.Second
 
@@ -22,7 +25,12 @@ func (a *app) doctorCommand() *cobra.Command {
 		Short: "Check a running deployment, and say what to do",
 		Long:  "Check a running deployment, and say what to do.\n\nIt exits with 1 if it finds a problem. A warning alone does not count.",
 		Args:  argsOfUse,
-		RunE:  func(cmd *cobra.Command, _ []string) error { return a.doctor(cmd.Context()) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if a.onlyReads = true; !cmd.Flags().Changed("timeout") {
+				a.timeout = doctorTimeout
+			}
+			return a.doctor(cmd.Context())
+		},
 	}
 }
 

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"net"
 	"os"
 	"testing"
 
@@ -20,4 +21,11 @@ func TestDoctor(t *testing.T) {
 	if s.has(stderr, "found 1 problem"); status != 1 {
 		t.Errorf("the exit status is %d", status)
 	}
+}
+
+func TestDoctorGivesUpOnAFrozenReplica(t *testing.T) {
+	s, frozen := newShell(t), planetest.Must(net.Listen("tcp", "127.0.0.1:0"))
+	defer frozen.Close()
+	s.env[adminTokenVariable] = "token"
+	s.has(s.fails("doctor", "--server", frozen.Addr().String(), "--timeout", "50ms"), "it may be frozen, so ask another replica")
 }

@@ -30,6 +30,8 @@ type app struct {
 	caFile  string
 	timeout time.Duration
 	json    bool
+	// onlyReads is true for a command that can have changed nothing when it fails.
+	onlyReads bool
 }
 
 // Run runs one command and returns its exit status.

@@ -78,6 +78,14 @@ func (f *certificateFiles) load() (changed bool, err error) {
 	if err != nil {
 		return false, err
 	}
+	// Open connections would hide a bad renewal until the next proxy started. It is read again each time, in case it is only early.
+	if now := time.Now(); now.After(pair.Leaf.NotAfter) || now.Before(pair.Leaf.NotBefore) {
+		fault := fmt.Errorf("the certificate is valid only from %s to %s", pair.Leaf.NotBefore.Format(time.RFC3339), pair.Leaf.NotAfter.Format(time.RFC3339))
+		if f.inUse.Load() != nil {
+			return false, fault
+		}
+		f.logger.Warn("clients will refuse the TLS certificate", "fault", fault)
+	}
 	f.cert, f.key = cert, key
 	f.inUse.Store(&pair)
 	return true, nil

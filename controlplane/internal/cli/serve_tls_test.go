@@ -18,9 +18,11 @@ import (
 )
 
 // newPair makes a self-signed certificate for 127.0.0.1, and its key.
-func newPair(serial int64) (cert, key string) {
+func newPair(serial int64) (cert, key string) { return newPairUntil(serial, time.Now().Add(time.Hour)) }
+
+func newPairUntil(serial int64, expiry time.Time) (cert, key string) {
 	private := planetest.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	wanted := &x509.Certificate{SerialNumber: big.NewInt(serial), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
+	wanted := &x509.Certificate{SerialNumber: big.NewInt(serial), NotAfter: expiry, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
 	encode := func(kind string, der []byte) string {
 		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 	}
@@ -70,6 +72,11 @@ func TestTheCertificateIsFollowedHoweverItIsReplaced(t *testing.T) {
 	planetest.Check(t, os.Rename(s.write("next", cert), s.path("cert")))
 	serves("after a rename", 4, 3)
 	planetest.Same(t, "renewals logged", strings.Count(log.String(), "INFO"), 3)
+
+	cert, key = newPairUntil(5, time.Now().Add(-time.Hour))
+	s.write("cert", cert)
+	s.write("key", key)
+	serves("beside one that has expired", 4, 4)
 }
 
 func TestServeTakesARenewedCertificate(t *testing.T) {

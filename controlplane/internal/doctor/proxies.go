@@ -21,8 +21,8 @@ var proxyTroubles = []proxyTrouble{
 	{
 		"silent", Problem, func(p ledger.Proxy) bool { return !p.Connected && p.Leases > 0 },
 		"Silent, and holding leases that no other proxy can use",
-		"If it is dead, run `allot proxy release` with its id. An Envoy gets a new id when it restarts or its vm_id changes, " +
-			"so a connected proxy may have the same name.",
+		"If it is dead, run `allot proxy release` with its id. What it served and never reported can then be spent again. " +
+			"An Envoy gets a new id when it restarts or its vm_id changes, so a connected proxy may have the same name.",
 	},
 	{
 		"stuck", Problem, func(p ledger.Proxy) bool { return p.Stuck },
@@ -70,11 +70,16 @@ func checkProxies(d *Deployment, r *report) string {
 			r.add(trouble.status, trouble.summary+": "+someOf(names)+".", trouble.advice)
 		}
 	}
+	connected := d.proxiesThat(func(p ledger.Proxy) bool { return p.Connected })
 	if slices.ContainsFunc(d.live(), func(one replica.Replica) bool { return one.WrongToken }) {
-		r.add(Warning, "Something has called as a proxy, with the wrong token, in the last minute.",
+		// Anybody can send a wrong token, so it is a problem only if no proxy has the right one.
+		status := Warning
+		if len(connected) == 0 {
+			status = Problem
+		}
+		r.add(status, "Something has called as a proxy, with the wrong token, in the last minute.",
 			"Give every Envoy the control plane's ALLOT_EDGE_TOKEN. One that has another answers 503.")
 	}
-	connected := d.proxiesThat(func(p ledger.Proxy) bool { return p.Connected })
 	if len(connected) == 0 {
 		r.add(Warning, "No proxy is connected, so nothing is being metered.",
 			"Check that Envoy has loaded the filter, and that the filter's cluster leads to this control plane.")

@@ -45,11 +45,11 @@ func checkPolicy(d *Deployment, r *report) string {
 	for _, one := range d.live() {
 		switch {
 		case len(one.Faults) > 0:
-			r.add(Problem, fmt.Sprintf("The policy file of replica %s is not in force: %s.", one.Name, one.Faults[0]),
+			r.add(Problem, fmt.Sprintf("The policy file of replica %s is not in force (%s).", one.Name, one.Faults[0]),
 				"Mend the file. `allot check` lists its faults. Until then, the replica would not start again.")
 		case one.Policy != d.Policy:
 			r.add(Problem, fmt.Sprintf("The policy file of replica %s differs from version %d, which is in force.", one.Name, d.PolicyVersion),
-				"Give every replica the same file. If this one restarted, it would put its own in force.")
+				"Give every replica the right file. If this one has it, restart it or add a comment to the file, which puts it in force.")
 		}
 	}
 	return fmt.Sprintf("Version %d is in force, and is in every replica's file.", d.PolicyVersion)
@@ -101,8 +101,8 @@ func checkBatches(d *Deployment, r *report) string {
 	return "No report of usage is being refused."
 }
 
-// Disagree reports whether the live replicas have different policy files or Redis servers.
+// Disagree reports whether a live replica's policy file is not the policy in force, or its Redis is not the others'.
 func (d *Deployment) Disagree() bool {
 	live := d.live()
-	return len(byRedis(live)) > 1 || slices.ContainsFunc(live, func(one replica.Replica) bool { return one.Policy != live[0].Policy })
+	return len(byRedis(live)) > 1 || slices.ContainsFunc(live, func(one replica.Replica) bool { return one.Policy != d.Policy })
 }

@@ -56,13 +56,14 @@ type Ledger struct {
 
 	policy atomic.Pointer[Policy]
 	// published is the last version that this replica published.
-	published atomic.Int64
-	ratesLock atomic.Int32
-	ratesDown atomic.Bool
-	lanes     []lane
-	sweep     sweep
-	uses      lastUses
-	owing     owedQueue
+	published     atomic.Int64
+	ratesLock     atomic.Int32
+	ratesDown     atomic.Bool
+	ratesFailedUS atomic.Int64
+	lanes         []lane
+	sweep         sweep
+	uses          lastUses
+	owing         owedQueue
 }
 
 // Open prepares a ledger, giving a new or restored database its epoch.

@@ -157,12 +157,23 @@ func (l *Ledger) exchangeOf(batch *batch, r *report) rates.Request {
 
 // noteRates logs when the rates store starts to fail, and when it recovers.
 func (l *Ledger) noteRates(err error) {
+	if errors.Is(err, context.Canceled) {
+		return // The proxy hung up, which says nothing of the store.
+	}
+	if err != nil {
+		l.ratesFailedUS.Store(l.nowUS())
+	}
 	switch wasDown := l.ratesDown.Swap(err != nil); {
 	case err != nil && !wasDown:
 		l.logger.Error("rate limits are unavailable", "error", err)
 	case err == nil && wasDown:
 		l.logger.Info("rate limits are available again")
 	}
+}
+
+// RatesFailing reports whether the last use of the rates store failed, and was in the last few seconds.
+func (l *Ledger) RatesFailing() bool {
+	return l.ratesDown.Load() && l.nowUS()-l.ratesFailedUS.Load() < 5*secondUS
 }
 
 // peekRates fills in the meters of rate limits. One that cannot be read stays Unknown.
