@@ -210,7 +210,7 @@ func TestReplicas(t *testing.T) {
 			t.Error("the watch outlived the database")
 			<-watched
 		}
-		answer := p.edge("Sync", &edgev1.SyncRequest{Proxy: proxy}, &edgev1.SyncResponse{})
+		answer := p.edge("Sync", &edgev1.SyncRequest{Proxy: &edgev1.Proxy{Id: "new"}}, &edgev1.SyncResponse{})
 		if want := `{"code":"unavailable","message":"the ledger is unavailable; the call is safe to repeat"}`; answer.Body.String() != want {
 			t.Errorf("got %s", answer.Body)
 		}
