@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
-	"strings"
 	"sync"
 	"time"
 
@@ -103,14 +101,14 @@ func migratePostgres(ctx context.Context, config *pgx.ConnConfig) error {
 }
 
 func (p *postgres) transact(ctx context.Context, write bool, work func(session) error) error {
-	pool, options := p.readPool, pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
+	pool, begin := p.readPool, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 	if write {
 		// Each statement must see what the last holder of a lock committed.
-		pool, options = p.writePool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}
+		pool, begin = p.writePool, "BEGIN ISOLATION LEVEL READ COMMITTED"
 		defer p.writes.begin()()
 	}
-	err := pgx.BeginTxFunc(ctx, pool, options, func(tx pgx.Tx) error {
-		return work(postgresSession{ctx, tx})
+	err := pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		return (&postgresSession{ctx: ctx, conn: conn.Conn()}).transact(begin, work)
 	})
 	if write {
 		return p.primary.noteWrite(err)
@@ -169,106 +167,4 @@ func (p *postgres) close() error {
 	// want at once. If this fails, the lock still ends with the connection.
 	_, _ = p.claimant.Exec(ctx, "SELECT pg_advisory_unlock_all()")
 	return p.claimant.Close(ctx)
-}
-
-type postgresSession struct {
-	ctx context.Context
-	tx  pgx.Tx
-}
-
-func (s postgresSession) exec(query string, args []any) (int64, error) {
-	tag, err := s.tx.Exec(s.ctx, query, args...)
-	return tag.RowsAffected(), err
-}
-
-func (s postgresSession) query(query string, args []any, each func([]any)) error {
-	rows, err := s.tx.Query(s.ctx, query, args...)
-	if err != nil {
-		return err
-	}
-	defer rows.Close()
-	for rows.Next() {
-		values, err := rows.Values()
-		if err != nil {
-			return err
-		}
-		each(values)
-	}
-	return rows.Err()
-}
-
-var valuesClause = regexp.MustCompile(`VALUES \(([^()]*)\)`)
-
-// execMany makes one statement of an INSERT, and pipelines anything else.
-func (s postgresSession) execMany(query string, rows [][]any) error {
-	if !valuesClause.MatchString(query) {
-		var batch pgx.Batch
-		for _, args := range rows {
-			batch.Queue(query, args...)
-		}
-		return s.tx.SendBatch(s.ctx, &batch).Close()
-	}
-	source, arrays := unnest(rows)
-	insert := valuesClause.ReplaceAllStringFunc(fromGiven(query), func(clause string) string {
-		return "SELECT " + valuesClause.FindStringSubmatch(clause)[1] + " FROM " + source
-	})
-	_, err := s.exec(insert, arrays)
-	return err
-}
-
-// queryMany joins the query to its arguments. OFFSET 0 keeps the planner from
-// turning the probes of an index into a scan.
-func (s postgresSession) queryMany(query string, rows [][]any, each func(int, []any)) error {
-	source, arrays := unnest(rows)
-	joined := "SELECT given.n, found.* FROM " + source + ", LATERAL (" + fromGiven(query) + " OFFSET 0) found"
-	return s.query(joined, arrays, func(values []any) { each(int(values[0].(int64))-1, values[1:]) })
-}
-
-func fromGiven(query string) string { return strings.ReplaceAll(query, "$", "given.p") }
-
-// unnest turns rows of arguments into an array for each parameter, and gives
-// the SQL that reads them back as the table given(p1, p2, ..., n).
-func unnest(rows [][]any) (source string, arrays []any) {
-	var parameters, names []string
-	for i, first := range rows[0] {
-		var kind string
-		var array any
-		switch first.(type) {
-		case int64:
-			kind, array = "bigint", column[int64](rows, i)
-		case string:
-			kind, array = "text", column[string](rows, i)
-		case bool:
-			kind, array = "boolean", column[bool](rows, i)
-		default:
-			kind, array = "bytea", column[[]byte](rows, i)
-		}
-		arrays = append(arrays, array)
-		parameters = append(parameters, fmt.Sprintf("$%d::%s[]", i+1, kind))
-		names = append(names, fmt.Sprintf("p%d", i+1))
-	}
-	return fmt.Sprintf("unnest(%s) WITH ORDINALITY given(%s, n)", strings.Join(parameters, ", "), strings.Join(names, ", ")), arrays
-}
-
-func column[T any](rows [][]any, index int) []T {
-	values := make([]T, len(rows))
-	for i, row := range rows {
-		values[i] = row[index].(T)
-	}
-	return values
-}
-
-func (s postgresSession) lock(ids []int64, shared bool) error {
-	_, err := s.exec("SELECT count(pg_advisory_xact_lock"+sharing(shared)+"($1, id)) FROM unnest($2::int[]) id", []any{lockSpace, ids})
-	return err
-}
-
-func (s postgresSession) bulk() error {
-	_, err := s.exec(spareTransaction, nil)
-	return err
-}
-
-func (s postgresSession) clockUS() (us int64, err error) {
-	err = s.tx.QueryRow(s.ctx, "SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint").Scan(&us)
-	return us, err
 }

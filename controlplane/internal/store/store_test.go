@@ -113,6 +113,16 @@ func checkRollback(t *testing.T, db *store.DB) {
 	fails(t, attempt(func(*store.Tx) error { return errors.New("changed my mind") }), "changed my mind")
 	fails(t, attempt(func(tx *store.Tx) error { tx.Exec("DELETE FROM absent"); return nil }), "absent")
 	fails(t, attempt(func(tx *store.Tx) error { tx.Get("SELECT id FROM absent", nil); return errors.New("not found") }), "absent")
+	// On PostgreSQL these wait to be sent, with the commit or with the next query.
+	twice := func(tx *store.Tx) {
+		tx.ExecMany("INSERT INTO names (id, name) VALUES ($1, $2)", []store.Args{{11, "eleven"}, {10, "ten again"}})
+	}
+	if err := attempt(func(tx *store.Tx) error { twice(tx); return nil }); !store.IsDataError(err) {
+		t.Errorf("a last statement that breaks a constraint gave %v", err)
+	}
+	if err := attempt(func(tx *store.Tx) error { twice(tx); tx.Get("SELECT id FROM names", nil, new(int)); return nil }); !store.IsDataError(err) {
+		t.Errorf("a statement that breaks a constraint before a query gave %v", err)
+	}
 	func() {
 		defer func() { _ = recover() }()
 		_ = attempt(func(*store.Tx) error { panic("a bug") })

@@ -62,8 +62,9 @@ func (tx *Tx) Get(query string, args Args, dest ...any) (found bool) {
 	return found && tx.err == nil
 }
 
-// ExecMany runs a statement once for each of rows, in one round trip. Two rows
-// of an INSERT ... ON CONFLICT DO UPDATE must not have the same key.
+// ExecMany runs a statement once for each of rows, without a round trip. Two rows
+// of an INSERT ... ON CONFLICT DO UPDATE must not have the same key. On PostgreSQL
+// it is sent with the next other call or the commit, so its failure may show only then.
 func (tx *Tx) ExecMany(query string, rows []Args) {
 	if tx.prepare(rows...) {
 		tx.Fail(tx.session.execMany(query, rows))
