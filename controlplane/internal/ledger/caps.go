@@ -34,7 +34,7 @@ func (t *txn) checkBatches(batches []*batch) {
 			keyIDs = append(keyIDs, batch.owner.Key())
 		}
 	}
-	accounts, keys := t.accounts(slices.Compact(accountIDs)), t.keys(keyIDs)
+	accounts, keys := t.termsOf(slices.Compact(accountIDs)), t.keys(keyIDs)
 	for _, batch := range batches {
 		var key Key
 		if batch.isKey() && keys[batch.owner.Key()].Account == batch.Account {

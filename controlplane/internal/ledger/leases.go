@@ -57,28 +57,37 @@ func (id leaseID) args(more ...any) store.Args {
 }
 
 func (t *txn) loadLeases(s *settlement) {
-	ids := make([]store.Args, len(s.leases.keys))
+	cached := t.caches.leases.In(t.tx)
+	var pending []int
+	var ids []store.Args
 	for i, id := range s.leases.keys {
-		ids[i] = id.args()
+		var known bool
+		if *s.leases.values[i], known = cached.Get(id); !known {
+			pending, ids = append(pending, i), append(ids, id.args())
+		}
 	}
 	t.tx.QueryMany("SELECT held, per_key, sequence, start_us + shift_us FROM leases WHERE "+leaseKey, ids, func(i int, row store.Row) {
-		l := s.leases.values[i]
-		l.exists, l.counted = true, s.leases.keys[i].counterID
-		if row.Scan(&l.held, &l.perKey, &l.sequence, &l.counted.startUS); l.held > 0 {
+		id, l := s.leases.keys[pending[i]], s.leases.values[pending[i]]
+		l.exists, l.counted = true, id.counterID
+		row.Scan(&l.held, &l.perKey, &l.sequence, &l.counted.startUS)
+	})
+	for _, l := range s.leases.values {
+		if l.held > 0 {
 			t.counter(l.counted)
 			t.counter(l.counted.total())
 		}
-	})
+	}
 }
 
 func (t *txn) saveLeases(s *settlement) {
-	var rows []store.Args
+	cached, rows := t.caches.leases.In(t.tx), make([]store.Args, 0, len(s.leases.values))
 	for i, l := range s.leases.values {
 		if id := s.leases.keys[i]; l.changed {
+			cached.Put(id, lease{held: l.held, perKey: l.perKey, sequence: l.sequence, counted: id.withStart(l.counted.startUS), exists: true})
 			rows = append(rows, id.args(l.held, l.perKey, l.sequence, t.nowUS, l.counted.startUS-id.startUS))
 		}
 	}
-	t.tx.ExecMany(`INSERT INTO leases (account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us, shift_us)
+	cached.Write(`INSERT INTO leases (account, key_id, proxy, limit_id, kind, start_us, held, per_key, sequence, updated_us, shift_us)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
 		ON CONFLICT (account, key_id, proxy, limit_id, kind, start_us) DO UPDATE SET held = excluded.held,
 			per_key = excluded.per_key, sequence = excluded.sequence, updated_us = excluded.updated_us, shift_us = excluded.shift_us`, rows)

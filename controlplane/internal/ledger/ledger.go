@@ -60,6 +60,7 @@ type Ledger struct {
 	ratesLock atomic.Int32
 	ratesDown atomic.Bool
 	lanes     []lane
+	caches    *caches
 	sweep     sweep
 	uses      lastUses
 	owing     owedQueue
@@ -69,7 +70,7 @@ type Ledger struct {
 func Open(ctx context.Context, config Config) (*Ledger, error) {
 	l := &Ledger{
 		db: config.DB, feed: config.Feed, rates: config.Rates, sharedRates: config.SharedRates,
-		now: config.Now, random: config.Random, logger: config.Logger, lanes: newLanes(config.DB.Writers()),
+		now: config.Now, random: config.Random, logger: config.Logger, lanes: newLanes(config.DB.Writers()), caches: newCaches(),
 	}
 	l.fleet = fleet.New(l.db, l.nowUS)
 	epoch := make([]byte, 8)

@@ -87,7 +87,7 @@ func (l *Ledger) Record(ctx context.Context, events []UsageEvent) (repeated []in
 	accounts = slices.Compact(accounts)
 	err = l.write(ctx, accounts, func(t *txn) error {
 		var recordings []recording
-		if recordings, repeated, err = t.newRecordings(events, t.accounts(accounts)); err == nil {
+		if recordings, repeated, err = t.newRecordings(events, t.termsOf(accounts)); err == nil {
 			t.dateRecordings(recordings)
 			t.postRecordings(recordings)
 		}

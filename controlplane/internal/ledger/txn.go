@@ -23,6 +23,7 @@ type txn struct {
 	// nextDueUS is when the first scheduled change of any account falls due, or its first lot expires.
 	nextDueUS int64
 	logger    *slog.Logger
+	caches    *caches
 
 	pastPolicies orderedMap[int64, Policy]
 
@@ -49,7 +50,7 @@ type unsaved struct {
 }
 
 func (l *Ledger) begin(tx *store.Tx) *txn {
-	t := &txn{tx: tx, nowUS: l.nowUS(), nextDueUS: neverUS, logger: l.logger}
+	t := &txn{tx: tx, nowUS: l.nowUS(), nextDueUS: neverUS, logger: l.logger, caches: l.caches}
 	var version, publishedUS int64
 	expiryUS := int64(neverUS)
 	// Asked each time, so that no replica is ever behind.
@@ -64,7 +65,7 @@ func (l *Ledger) begin(tx *store.Tx) *txn {
 // nested does some work in a txn of its own, as of a time, and saves it. So what
 // follows reads its result from the database. This txn must have no counters yet.
 func (t *txn) nested(nowUS int64, work func(*txn)) {
-	inner := &txn{tx: t.tx, nowUS: nowUS, policy: t.policy, nextDueUS: t.nextDueUS, logger: t.logger, pastPolicies: t.pastPolicies}
+	inner := &txn{tx: t.tx, nowUS: nowUS, policy: t.policy, nextDueUS: t.nextDueUS, logger: t.logger, caches: t.caches, pastPolicies: t.pastPolicies}
 	work(inner)
 	inner.save()
 	t.changes, t.pastPolicies = append(t.changes, inner.changes...), inner.pastPolicies
@@ -210,11 +211,16 @@ func (t *txn) load() {
 	if len(t.credits.keys) > 0 {
 		t.loadCredits()
 	}
-	pending := t.counters.values[t.loaded:]
+	cached, named := t.caches.counters.In(t.tx), t.counters.values[t.loaded:]
 	t.loaded = len(t.counters.values)
-	ids := make([]store.Args, len(pending))
-	for i, c := range pending {
-		ids[i] = store.Args{c.account, c.limit, int64(c.kind), c.startUS, c.owner}
+	var pending []*counter
+	var ids []store.Args
+	for _, c := range named {
+		if c.stored, c.exists = cached.Get(c.counterID); c.exists {
+			c.counterState = c.stored
+			continue
+		}
+		pending, ids = append(pending, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS, c.owner})
 		if c.kind != edgev1.Kind_KIND_QUOTA {
 			c.endUS = neverUS
 		}
@@ -226,6 +232,7 @@ func (t *txn) load() {
 			row.Scan(&c.endUS, &c.Used, &c.Internal, &c.corrected, &c.granted, &c.lent, &c.lentToKeys,
 				&c.Requests, &c.ShadowRefusals, &c.percent, &c.recalledUS, &c.versions.account, &c.versions.policy)
 			c.stored, c.exists = c.counterState, true
+			cached.Put(c.counterID, c.stored)
 		})
 }
 
@@ -244,17 +251,18 @@ func (t *txn) publish(change *edgev1.Change) {
 // save writes all that changed.
 func (t *txn) save() {
 	t.saveParts()
-	var counters []store.Args
+	cached, counters := t.caches.counters.In(t.tx), make([]store.Args, 0, len(t.counters.values))
 	for _, c := range t.counters.values {
 		if !c.changed() {
 			continue
 		}
+		cached.Put(c.counterID, c.counterState)
 		counters = append(counters, store.Args{
 			c.account, c.limit, int64(c.kind), c.startUS, c.owner, c.endUS, c.Used, c.Internal, c.corrected, c.granted,
 			c.lent, c.lentToKeys, c.Requests, c.ShadowRefusals, c.percent, c.recalledUS, c.versions.account, c.versions.policy,
 		})
 	}
-	t.tx.ExecMany(`INSERT INTO counters (account, limit_id, kind, start_us, key_id, end_us, used, internal, corrected, granted,
+	cached.Write(`INSERT INTO counters (account, limit_id, kind, start_us, key_id, end_us, used, internal, corrected, granted,
 			lent, lent_to_keys, requests, shadow_refusals, percent, recalled_us, account_version, policy_version)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)
 		ON CONFLICT (account, limit_id, kind, start_us, key_id) DO UPDATE SET end_us = excluded.end_us,
@@ -286,10 +294,11 @@ var addToCounter = `INSERT INTO counters (account, limit_id, kind, start_us, key
 	ON CONFLICT (account, limit_id, kind, start_us, key_id) DO UPDATE SET end_us = excluded.end_us, ` + addTotals("counters")
 
 func (t *txn) saveUnread() {
-	rows := make([]store.Args, len(t.unread.keys))
+	cached, rows := t.caches.counters.In(t.tx), make([]store.Args, len(t.unread.keys))
 	for i, id := range t.unread.keys {
+		cached.Forget(id)
 		c := t.unread.values[i]
 		rows[i] = store.Args{id.account, id.limit, int64(id.kind), id.startUS, id.owner, c.endUS, c.Used, c.Internal, c.Requests, c.ShadowRefusals}
 	}
-	t.tx.ExecMany(addToCounter, rows)
+	cached.Write(addToCounter, rows)
 }

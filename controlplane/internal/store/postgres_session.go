@@ -118,3 +118,5 @@ func (s *postgresSession) clockUS() (us int64, err error) {
 	err = s.query("SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint", nil, func(values []any) { us = values[0].(int64) })
 	return us, err
 }
+
+func (s *postgresSession) versions() *tableVersions { return nil }

@@ -61,11 +61,11 @@ func openSQLite(ctx context.Context, path string) (_ engine, err error) {
 	if err := migrate(ctx, s.db, goose.DialectSQLite3); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	if s.writer, err = s.connect(ctx, 1, sqliteWriterCache); err != nil || path == Memory {
+	if s.writer, err = s.connect(ctx, 1, sqliteWriterCache, newTableVersions()); err != nil || path == Memory {
 		return s, err
 	}
 	s.db.SetMaxOpenConns(1 + sqliteReaders)
-	s.readers, err = s.connect(ctx, sqliteReaders, "PRAGMA query_only = 1")
+	s.readers, err = s.connect(ctx, sqliteReaders, "PRAGMA query_only = 1", nil)
 	return s, err
 }
 
@@ -103,13 +103,13 @@ func fileURI(path, settings string) string {
 	return "file:" + url.PathEscape(path) + "?" + settings
 }
 
-func (s *sqlite) connect(ctx context.Context, count int, setting string) (chan *sqliteConn, error) {
+func (s *sqlite) connect(ctx context.Context, count int, setting string, tables *tableVersions) (chan *sqliteConn, error) {
 	var conns []*sqliteConn
 	var err error
 	for len(conns) < count && err == nil {
 		var conn *sql.Conn
 		if conn, err = s.db.Conn(ctx); err == nil {
-			conns = append(conns, &sqliteConn{conn: conn, statements: map[string]*sqliteStatement{}})
+			conns = append(conns, &sqliteConn{conn: conn, statements: map[string]*sqliteStatement{}, tables: tables})
 			_, err = conn.ExecContext(ctx, setting)
 		}
 	}

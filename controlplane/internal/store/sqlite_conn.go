@@ -17,6 +17,8 @@ type sqliteConn struct {
 	conn       *sql.Conn
 	raw        driver.Conn
 	statements map[string]*sqliteStatement
+	// tables is nil except on the writer.
+	tables *tableVersions
 }
 
 type sqliteStatement struct {
@@ -24,6 +26,8 @@ type sqliteStatement struct {
 	// The driver binds anonymous parameters fastest. order gives the argument for each.
 	order []int
 	bound []driver.NamedValue
+	// version is what each run raises, if the statement writes.
+	version *uint64
 }
 
 type preparedStatement interface {
@@ -44,9 +48,13 @@ func (c *sqliteConn) transact(begin string, work func(session) error) (err error
 	committed := false
 	defer func() {
 		if !committed {
+			c.tables.raiseAll()
 			_, _ = c.exec("ROLLBACK", nil) // Fails when SQLite has rolled back already.
 		}
 	}()
+	if err := c.noteOtherWriters(); err != nil {
+		return err
+	}
 	if err := work(c); err != nil {
 		return err
 	}
@@ -55,12 +63,22 @@ func (c *sqliteConn) transact(begin string, work func(session) error) (err error
 	return err
 }
 
+// noteOtherWriters finds out whether another program, such as SQLite's shell, has written to the file.
+func (c *sqliteConn) noteOtherWriters() error {
+	if c.tables == nil {
+		return nil
+	}
+	return c.query("PRAGMA data_version", nil, func(values []any) { c.tables.file = values[0].(int64) })
+}
+
+func (c *sqliteConn) versions() *tableVersions { return c.tables }
+
 var parameter = regexp.MustCompile(`\$(\d+)`)
 
 func (c *sqliteConn) bind(query string, args []any) (*sqliteStatement, error) {
 	statement := c.statements[query]
 	if statement == nil {
-		statement = &sqliteStatement{}
+		statement = &sqliteStatement{version: c.tables.raisedBy(query)}
 		prepared, err := c.raw.Prepare(parameter.ReplaceAllStringFunc(query, func(name string) string {
 			number, _ := strconv.Atoi(name[1:])
 			statement.order = append(statement.order, number-1)
@@ -72,6 +90,9 @@ func (c *sqliteConn) bind(query string, args []any) (*sqliteStatement, error) {
 		}
 		statement.prepared = prepared.(preparedStatement)
 		c.statements[query] = statement
+	}
+	if statement.version != nil {
+		*statement.version++
 	}
 	for i, index := range statement.order {
 		if index >= len(args) {

@@ -32,6 +32,8 @@ type session interface {
 	execMany(query string, rows [][]any) error
 	queryMany(query string, rows [][]any, each func(int, []any)) error
 	lock(ids []int64, shared bool) error
+	// versions is nil unless every write to the database goes through this connection.
+	versions() *tableVersions
 	bulk() error
 	clockUS() (int64, error)
 }
