@@ -89,8 +89,9 @@ func decodeRow(rows pgx.Rows, values []any) ([]any, error) {
 
 // execMany makes one statement of an INSERT.
 func (s *postgresSession) execMany(query string, rows [][]any) error {
-	if insert := insertFromArrays(query, rows[0]); insert != "" {
-		s.unsent.Queue(insert, arrays(rows)...)
+	if valuesClause.MatchString(query) {
+		insert, args := overArrays(query, rows)
+		s.unsent.Queue(insert, args...)
 		return nil
 	}
 	for _, args := range rows {
@@ -100,7 +101,8 @@ func (s *postgresSession) execMany(query string, rows [][]any) error {
 }
 
 func (s *postgresSession) queryMany(query string, rows [][]any, each func(int, []any)) error {
-	return s.query(selectFromArrays(query, rows[0]), arrays(rows), func(values []any) { each(int(values[0].(int64))-1, values[1:]) })
+	joined, args := overArrays(query, rows)
+	return s.query(joined, args, func(values []any) { each(int(values[0].(int64))-1, values[1:]) })
 }
 
 // lock waits, because the caller may read the clock next.
@@ -119,4 +121,5 @@ func (s *postgresSession) clockUS() (us int64, err error) {
 	return us, err
 }
 
+// versions is nil, because other replicas write too.
 func (s *postgresSession) versions() *tableVersions { return nil }

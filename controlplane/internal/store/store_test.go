@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -55,6 +56,7 @@ func TestEveryDatabase(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			db := open(t, location)
 			checkBulk(t, db)
+			checkAlikeArguments(t, db)
 			checkRollback(t, db)
 			if location != store.Memory {
 				exec(t, db, "INSERT INTO schema_versions (version_id, is_applied) VALUES (9999, TRUE)")
@@ -97,6 +99,38 @@ func checkBulk(t *testing.T, db *store.DB) {
 	}))
 	if want := []string{"two", "", "it's $1"}; !slices.Equal(found, want) {
 		t.Errorf("got %q, want %q", found, want)
+	}
+}
+
+// checkAlikeArguments tries every choice of five numbers to be the same in all rows, which is more than PostgreSQL gets forms for.
+func checkAlikeArguments(t *testing.T, db *store.DB) {
+	t.Helper()
+	const rows, numbers = 20, 5
+	for alike := range 1 << numbers {
+		want, got := make([][numbers]int, rows), make([][numbers]int, rows)
+		args := func() (all []store.Args) {
+			for i := range want {
+				row := store.Args{fmt.Sprint("account", alike, "-", i)}
+				for j := range numbers {
+					if want[i][j] = j + 1; alike>>j&1 == 0 {
+						want[i][j] += 10 * (i / (rows - 1)) // Only the last row differs.
+					}
+					row = append(row, want[i][j])
+				}
+				all = append(all, append(row, 0)) // No statement uses this one.
+			}
+			return all
+		}
+		ok(t, db.Write(t.Context(), func(tx *store.Tx) error {
+			tx.ExecMany(`INSERT INTO history (account, hour, limit_id, start_us, key_id, route_id, used, internal, requests, shadow_refusals)
+				VALUES ($1, $2, $3, $4, $5, $6, 0, 0, 0, 0)`, args())
+			tx.QueryMany("SELECT hour, limit_id, start_us, key_id, route_id FROM history WHERE account = $1 AND hour = $2 AND start_us = $4 LIMIT $3",
+				args(), func(i int, row store.Row) { row.Scan(&got[i][0], &got[i][1], &got[i][2], &got[i][3], &got[i][4]) })
+			return nil
+		}))
+		if !slices.Equal(got, want) {
+			t.Errorf("with %05b alike, got %v, want %v", alike, got, want)
+		}
 	}
 }
 
