@@ -1,12 +1,22 @@
 package ledger
 
-import "github.com/allotproxy/allot/controlplane/internal/store"
+import (
+	"github.com/allotproxy/allot/controlplane/internal/balance"
+	"github.com/allotproxy/allot/controlplane/internal/store"
+)
 
 // caches spare a report the reads of rows that the last one left as they are.
 type caches struct {
 	accounts store.Cache[string, Account]
-	counters store.Cache[counterID, counterState]
+	counters store.Cache[counterID, counterRow]
 	leases   store.Cache[leaseID, lease]
+}
+
+// counterRow is all that txn.load reads of a counter.
+type counterRow struct {
+	counterState
+	carry     balance.Carry
+	carriedTo versions
 }
 
 func newCaches() *caches {

@@ -32,6 +32,7 @@ var behaviours = []func(*world){
 	oldAnchorsAreForgotten,
 	steadyUsageWritesNothingByVersion,
 	countersSaturate,
+	aCachedCounterIsTheStoredOne,
 	aBadBatchFailsNothingElse,
 	aBucketOutlivesPolicyPushes,
 

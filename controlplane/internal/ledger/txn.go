@@ -225,8 +225,8 @@ func (t *txn) load() {
 	var pending []*counter
 	var ids []store.Args
 	for _, c := range named {
-		if c.stored, c.exists = cached.Get(c.counterID); c.exists {
-			c.counterState = c.stored
+		if row, known := cached.Get(c.counterID); known {
+			c.counterState, c.stored, c.carry, c.carriedTo, c.exists = row.counterState, row.counterState, row.carry, row.carriedTo, true
 			continue
 		}
 		pending, ids = append(pending, c), append(ids, store.Args{c.account, c.limit, int64(c.kind), c.startUS, c.owner})
@@ -243,7 +243,7 @@ func (t *txn) load() {
 				&c.Requests, &c.ShadowRefusals, &c.percent, &c.recalledUS, &c.versions.account, &c.versions.policy,
 				&c.carry.Absorbed, &c.carry.Overage, &c.carry.Reach, &c.carriedTo.account, &c.carriedTo.policy)
 			c.stored, c.exists = c.counterState, true
-			cached.Put(c.counterID, c.stored)
+			cached.Put(c.counterID, counterRow{c.stored, c.carry, c.carriedTo})
 		})
 }
 
@@ -267,7 +267,11 @@ func (t *txn) save() {
 		if !c.changed() {
 			continue
 		}
-		cached.Put(c.counterID, c.counterState)
+		// The statement leaves the carry as it is, so only a row that is known can be kept.
+		if row, known := cached.Get(c.counterID); known {
+			row.counterState = c.counterState
+			cached.Put(c.counterID, row)
+		}
 		counters = append(counters, store.Args{
 			c.account, c.limit, int64(c.kind), c.startUS, c.owner, c.endUS, c.Used, c.Internal, c.corrected, c.granted,
 			c.lent, c.lentToKeys, c.Requests, c.ShadowRefusals, c.percent, c.recalledUS, c.versions.account, c.versions.policy,
