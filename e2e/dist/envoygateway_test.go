@@ -88,7 +88,9 @@ func TestEnvoyGatewayExampleMetersRequests(t *testing.T) {
 	t.Parallel()
 	u := newUser(t, harness.Build(t, "bin/allot"))
 	policy := filepath.Join(u.dir, "policy.yaml")
-	harness.Must(t, os.WriteFile(policy, fmt.Append(nil, manifests(t, controlPlaneManifests)["ConfigMap"].At("data")["policy.yaml"]), 0o600))
+	source := fmt.Sprint(manifests(t, controlPlaneManifests)["ConfigMap"].At("data")["policy.yaml"])
+	// Envoy Gateway's example has room for the default.
+	harness.Must(t, os.WriteFile(policy, []byte(strings.Replace(source, "max_body: 512 KiB", "", 1)), 0o600))
 	first := harness.StartControlPlane(t, harness.PlaneOptions{
 		Policy: policy, Database: testserver.Postgres(t).NewDatabase(t), Redis: testserver.Redis(t).URL(), Process: true,
 	})

@@ -202,6 +202,7 @@ func givesUp(t *testing.T, database string) {
 func TestReplicasSendEachWebhookOnce(t *testing.T) {
 	r := newReceiver(t)
 	first := start(t, testserver.Postgres(t).NewDatabase(t), r.URL)
+	first.UsePolicy(policy + "alerts: {owed: off}\n") // That one would race with the period's end.
 	replicas, accounts := []*planetest.Plane{first, first.Replica()}, first.CreateMany(40, "soft")
 	ctx, stop := context.WithCancel(t.Context())
 	var running sync.WaitGroup
