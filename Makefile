@@ -28,7 +28,7 @@ sources = go.mod go.sum Makefile $(shell find $(1) -type f ! -name '*_test.go' !
 
 .DEFAULT_GOAL := build
 .DELETE_ON_ERROR:
-.PHONY: help build install dist run test race properties compat envoy sim bench lint typecheck generate check-generated
+.PHONY: help build install dist run test-tools test race properties compat envoy sim bench lint typecheck generate check-generated
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -87,12 +87,16 @@ run: build bin/allot-demo ## Run the whole system on loopback [POLICY=file] [HOS
 TEST_TOOLS := $(TOOLS)/envoy $(TOOLS)/envoy-old $(TOOLS)/buf $(TOOLS)/apidiff .tools/clients/installed .tools/admin-client/installed \
   $(TOOLS)/stripe-mock .tools/stripe/installed
 
-test: build ## Run every test
-	@$(MAKE) -s -k $(TEST_TOOLS) || echo "Some test tools could not be installed."
+test-tools:
+	@$(MAKE) -s -k -j 4 $(TEST_TOOLS) || echo "Some test tools could not be installed."
+
+test: build test-tools ## Run every test
 	go test -timeout 20m ./...
 
+# The tests that are left out do one thing at a time, and take minutes under the detector.
 race: ## Run the control plane's tests under the race detector, with few cases of each property
-	RAPID_CHECKS=3 go test -race -timeout 20m ./controlplane/...
+	RAPID_CHECKS=3 go test -race -timeout 20m $$(go list ./controlplane/... | grep -vE '/(billing|explain|policy|timezone)$$')
+	go test -race ./controlplane/internal/billing -run Replicas
 
 properties: ## Run the property tests with many cases, from a new seed [CASES=n]
 	RAPID_CHECKS=$(or $(CASES),500) go test -count 1 -timeout 0 $$(grep -rl --include '*_test.go' seeded.Check controlplane filter shared | xargs dirname | sort -u | sed 's|^|./|')

@@ -20,7 +20,7 @@ func (g *rig) sickReplica(replicas int, sickness fate) {
 	}
 }
 
-func withEachSickness(t *testing.T, test func(t *testing.T, g *rig)) {
+func withEachSickness(t *testing.T, test func(*rig)) {
 	t.Helper()
 	for name, sickness := range map[string]fate{
 		"frozen":   {loseRequest: true},
@@ -32,14 +32,14 @@ func withEachSickness(t *testing.T, test func(t *testing.T, g *rig)) {
 			t.Run(fmt.Sprintf("one of %d is %s", replicas, name), func(t *testing.T) {
 				g := newRig(t, 2, setup{policy: quotaOf(deny, 300)})
 				g.sickReplica(replicas, sickness)
-				test(t, g)
+				test(g)
 			})
 		}
 	}
 }
 
 func TestASickReplicaCostsNoRequest(t *testing.T) {
-	withEachSickness(t, func(_ *testing.T, g *rig) {
+	withEachSickness(t, func(g *rig) {
 		for i := range 20 {
 			g.expect(g.inTurn(2, script{key: g.addAccount(fmt.Sprint("new", i))}, g.proxies...), statuses{ok: 2})
 		}
@@ -49,17 +49,18 @@ func TestASickReplicaCostsNoRequest(t *testing.T) {
 }
 
 func TestANewProxyGetsItsPolicyInSpiteOfASickReplica(t *testing.T) {
-	withEachSickness(t, func(_ *testing.T, g *rig) {
+	withEachSickness(t, func(g *rig) {
 		g.addProxy(0, 0)
 		g.expectReply(g.call(g.proxies[2], script{}), ok)
 	})
 }
 
 func TestAChangePassesALongPollThatIsStuckOnASickReplica(t *testing.T) {
-	withEachSickness(t, func(t *testing.T, g *rig) {
+	withEachSickness(t, func(g *rig) {
 		for round := range 6 {
 			g.steadily(2, time.Second, script{}, g.proxies...)
-			status, err := http.StatusForbidden, error(nil)
+			var err error
+			status := http.StatusForbidden
 			if round%2 == 0 {
 				_, err = g.control.admin.SuspendAccount(t.Context(), &adminv1.SuspendAccountRequest{Id: acme})
 			} else {

@@ -62,9 +62,9 @@ func (e *Echo) End() (whole, changed bool) {
 	e.begun = false
 	last := len(e.model) - 1
 	// A match must not run on into a longer number, or past the end of a line.
-	comparable := last > 0 && (e.model[last] == '}' || e.model[last] == ']') && bytes.IndexByte(e.model, '\n') < 0
+	canRepeat := last > 0 && (e.model[last] == '}' || e.model[last] == ']') && bytes.IndexByte(e.model, '\n') < 0
 	whole = e.scanner.End()
-	e.complete = whole && comparable && !e.scanner.hasLists()
+	e.complete = whole && canRepeat && !e.scanner.hasLists()
 	return whole, true
 }
 
