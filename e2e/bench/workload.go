@@ -54,12 +54,17 @@ var (
 	usualPolicy []byte
 	//go:embed values.yaml
 	valuesPolicy []byte
+	//go:embed streams.yaml
+	streamsPolicy []byte
 )
 
-// policy keeps `by` out of the other workloads, so that their figures compare from release to release.
+// policy keeps newer features out of the other workloads, so that the first release's filter can run them.
 func (w workload) policy() []byte {
-	if w.pick == "values" {
+	switch {
+	case w.pick == "values":
 		return valuesPolicy
+	case w.stream != noStream:
+		return streamsPolicy
 	}
 	return usualPolicy
 }
