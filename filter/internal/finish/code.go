@@ -46,12 +46,9 @@ const (
 // instruction is an opcode and its operands, as they are encoded.
 type instruction struct {
 	encoded []byte
-	hint    hint
 	// A branch out of a part goes to another or unwinds. Its operand is worked out last.
 	to      *part
 	unwinds bool
-	// escapes marks a return after a call that cannot come back.
-	escapes bool
 }
 
 func plain(encoded ...byte) instruction { return instruction{encoded: encoded} }
@@ -68,11 +65,6 @@ func newConstant(value int) instruction {
 		constant.encoded = append(constant.encoded, 0)
 	}
 	return constant
-}
-
-func (i instruction) hinted(h hint) instruction {
-	i.hint = h
-	return i
 }
 
 func (i instruction) op() byte { return i.encoded[0] }
@@ -108,15 +100,12 @@ func splitBody(body []byte) (locals []byte, code []instruction, err error) {
 }
 
 // joinBody undoes splitBody.
-func joinBody(locals []byte, code []instruction) (body []byte, hints []placedHint) {
+func joinBody(locals []byte, code []instruction) (body []byte) {
 	body = slices.Clone(locals)
 	for _, next := range code {
-		if next.hint != 0 {
-			hints = append(hints, placedHint{len(body), next.hint})
-		}
 		body = append(body, next.encoded...)
 	}
-	return body, hints
+	return body
 }
 
 // skipInstruction knows the instructions that Go's compiler uses.

@@ -102,14 +102,14 @@ func (w *writer) table(nodes []node) {
 		table.encoded = binary.AppendUvarint(table.encoded, uint64(depth))
 	}
 	counter := newInstruction(opLocalGet, programCounter)
-	w.add(counter, plain(opI32Eqz), newInstruction(opBrIf, 0).hinted(likely), counter, newConstant(first), plain(opI32Sub), table)
+	w.add(counter, plain(opI32Eqz), newInstruction(opBrIf, 0), counter, newConstant(first), plain(opI32Sub), table)
 }
 
 func (w *writer) part(p, next *part) {
 	for i := 0; i < len(p.code); i++ {
 		switch each := p.code[i]; {
 		case isConditionalJump(p.code[i:]) && !w.tabled[p.code[i+1].to]:
-			w.add(newInstruction(opBrIf, w.depthOf(p.code[i+1].to)).hinted(each.hint))
+			w.add(newInstruction(opBrIf, w.depthOf(p.code[i+1].to)))
 			i += 2
 		case each.to != nil:
 			if w.tabled[each.to] {
@@ -119,7 +119,7 @@ func (w *writer) part(p, next *part) {
 				w.add(newInstruction(opBr, w.depthOf(each.to)))
 			}
 		case each.unwinds:
-			w.add(newInstruction(each.op(), len(w.labels)).hinted(each.hint))
+			w.add(newInstruction(each.op(), len(w.labels)))
 		case each.op() == opBlock || each.op() == opLoop || each.op() == opIf:
 			w.open(each, nil)
 		case each.op() == opEnd:

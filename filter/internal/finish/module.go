@@ -29,7 +29,6 @@ type module struct {
 	sections []section // Without the custom ones.
 	imports  []imported
 	bodies   [][]byte
-	hints    []functionHints
 	indexes  map[string]uint64 // Of functions, by name. Imports are numbered first.
 }
 
@@ -145,7 +144,6 @@ func (m *module) encode() []byte {
 				content = binary.AppendUvarint(append(content, functionImport), entry.signature)
 			}
 		case codeSection:
-			out = appendSized(append(out, customSection), encodeHints(m.hints))
 			content = binary.AppendUvarint(nil, uint64(len(m.bodies)))
 			for _, body := range m.bodies {
 				content = appendSized(content, body)

@@ -9,7 +9,7 @@ func optimise(m *module) error {
 	if err != nil {
 		return err
 	}
-	linked, rare := len(m.bodies), m.functions(rareCallees)
+	linked := len(m.bodies)
 	stubs := addEscapeStubs(m)
 	for i, body := range m.bodies[:linked] {
 		locals, code, err := splitBody(body)
@@ -22,16 +22,12 @@ func optimise(m *module) error {
 			return fmt.Errorf("function %d: %w", len(m.imports)+i, err)
 		}
 		if f != nil {
-			hintBranches(f, rare)
 			// What cannot be straightened is right as it is.
 			if straight, ok := straighten(f); ok {
 				code = straight
 			}
 		}
-		var hints []placedHint
-		if m.bodies[i], hints = joinBody(locals, code); len(hints) > 0 {
-			m.hints = append(m.hints, functionHints{len(m.imports) + i, hints})
-		}
+		m.bodies[i] = joinBody(locals, code)
 	}
 	return nil
 }

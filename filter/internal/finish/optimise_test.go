@@ -62,27 +62,6 @@ func TestOnlyAGotoLeavesAFunctionAsItWas(t *testing.T) {
 	}
 }
 
-// An engine may ignore all hints, without a word, if one is out of place.
-func TestHintsAreOnBranches(t *testing.T) {
-	m := optimised(t, link(t, "resume"))
-	seen := map[hint]int{}
-	for _, f := range m.hints {
-		body, starts := m.bodies[f.function-len(m.imports)], map[int]byte{}
-		locals, code, _ := splitBody(body)
-		for offset, i := len(locals), 0; i < len(code); offset, i = offset+len(code[i].encoded), i+1 {
-			starts[offset] = code[i].op()
-		}
-		for _, each := range f.hints {
-			if seen[each.hint]++; starts[each.offset] != opIf && starts[each.offset] != opBrIf {
-				t.Fatalf("function %d has a hint at byte %d, where no branch starts", f.function, each.offset)
-			}
-		}
-	}
-	if seen[likely] == 0 || seen[unlikely] == 0 {
-		t.Errorf("the hints are %v", seen)
-	}
-}
-
 func TestOptimisingIsRepeatable(t *testing.T) {
 	linked := link(t, "resume")
 	if !bytes.Equal(optimised(t, linked).encode(), optimised(t, linked).encode()) {

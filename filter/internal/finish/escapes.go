@@ -6,16 +6,12 @@ import (
 	"slices"
 )
 
-// Go writes each call that panics in line, as if it could return, and says nothing
-// of which branches are rare. V8 then lays that code out among the rest, where it
-// fills the instruction cache.
+// Go writes each call that panics in line, as if it could return. Each is then a
+// place at which the function may be resumed, which makes V8 much slower to compile it.
 
 // escapes never return to their caller: they unwind the stack or end the program.
 var escapes = regexp.MustCompile(`^runtime\.(morestack|morestack_noctxt|sigpanic|gopanic|throw|fatal|goPanic(Index|Slice)\w*|` +
 	`panic(divide|shift|dottype[EI]|nildottype|wrap|rangestate|makeslice(len|cap)|unsafe(slice|string)(len|nilptr)))$`)
-
-// rareCallees are called only on an unusual path.
-var rareCallees = regexp.MustCompile(`^runtime\.(gcWriteBarrier\d|wbMove|wbZero|growslice)$`)
 
 const stackPointer = 0 // A global. Each function keeps a copy in local 1.
 
@@ -41,8 +37,7 @@ func addEscapeStubs(m *module) (stubs map[int]int) {
 			[]instruction{newInstruction(opGlobalGet, stackPointer), newInstruction(opLocalSet, 1), newConstant(1)},
 			callSequence(newInstruction(opLocalGet, 0), callee),
 			[]instruction{newInstruction(opBrIf, 0), plain(opUnreachable), plain(opEnd)})
-		body, _ := joinBody([]byte{1, 1, i32}, code)
-		stubs[callee] = m.addFunction(signature, body)
+		stubs[callee] = m.addFunction(signature, joinBody([]byte{1, 1, i32}, code))
 	}
 	return stubs
 }
@@ -55,10 +50,7 @@ func shortenEscapes(code []instruction, stubs map[int]int) (shortened []instruct
 			address, callee := call[addressAt], call[callAt].operands()[0]
 			stub, escapes := stubs[callee]
 			if escapes && address.op() == opI64Const && slices.EqualFunc(call[:unwindAt], callSequence(address, callee), sameInstruction) {
-				if i > 0 && code[i-1].op() == opIf {
-					shortened[len(shortened)-1].hint = unlikely
-				}
-				shortened = append(shortened, address, newInstruction(opCall, stub), instruction{encoded: []byte{opReturn}, escapes: true})
+				shortened = append(shortened, address, newInstruction(opCall, stub), plain(opReturn))
 				i += unwindAt
 				continue
 			}
@@ -69,26 +61,3 @@ func shortenEscapes(code []instruction, stubs map[int]int) (shortened []instruct
 }
 
 func sameInstruction(a, b instruction) bool { return bytes.Equal(a.encoded, b.encoded) }
-
-// hintBranches marks the branches that unwind, lead only to a panic, or lead to a rare call.
-func hintBranches(f *flow, rareCallees []int) {
-	doomed, rare := map[*part]bool{}, map[*part]bool{}
-	for _, p := range slices.Backward(f.parts) {
-		last := p.code[len(p.code)-1]
-		doomed[p] = (last.op() != opReturn || last.escapes) && !slices.ContainsFunc(p.targets(), func(next *part) bool { return !doomed[next] })
-		rare[p] = doomed[p] || slices.ContainsFunc(p.code, func(i instruction) bool { return i.op() == opCall && slices.Contains(rareCallees, i.operands()[0]) })
-	}
-	for _, p := range f.parts {
-		for i := range p.code {
-			switch each := &p.code[i]; {
-			case each.unwinds && each.op() == opBrIf:
-				each.hint = unlikely
-			case !isConditionalJump(p.code[i:]):
-			case rare[p.code[i+1].to]:
-				each.hint = unlikely
-			case i+4 == len(p.code) && rare[p.code[i+3].to]:
-				each.hint = likely
-			}
-		}
-	}
-}
