@@ -78,7 +78,8 @@ func TestOnlyDocumentsOfOneShapeAreRepeated(t *testing.T) {
 }
 
 func TestEchoesOfRandomShapes(t *testing.T) {
-	shapes := rapid.SampledFrom([]string{`{"a":%s,"b":%s}`, `{"a":{"é":%s},%s:0}`, `[{"a":%s},%s]`, `{"a" : [%s, %s] }`, `%s%s`, `{"a":[0,%s]}%s`})
+	shapes := rapid.SampledFrom([]string{`{"a":%s,"b":%s}`, `{"a":{"é":%s},%s:0}`, `[{"a":%s},%s]`, `{"a" : [%s, %s] }`, `%s%s`, `{"a":[0,%s]}%s`,
+		`{"the first of a few rather long keys":0,"a":%s,"and the last of those rather long keys":%s}`})
 	values := rapid.SampledFrom(append(strings.Fields(`0 1 12 -1 1.5 1e3 1e 01 - true null [] {} "" "a" "é" "ab" "a\"" "\\" "\x" "\ud83d" "1" ":" "a","c" 1,2 "`),
 		"", " ", "\"\t\"", `"`+strings.Repeat("long ", 900)+`"`))
 	seeded.Check(t, func(t *rapid.T) {

@@ -9,19 +9,21 @@ import (
 
 const ones, tops = 0x0101010101010101, 0x8080808080808080
 
+func word(eight []byte) uint64 { return binary.LittleEndian.Uint64(eight) }
+
 // special sets the top bit of the first byte that is a control character, a quote or a backslash, and perhaps of later ones.
-func special(word uint64) uint64 {
+func special(eight uint64) uint64 {
 	// One bit turns a quote into a space, which is then just past the control characters.
-	controlOrQuote, backslash := (word^ones*2)-ones*'!', (word^ones*'\\')-ones
-	return (controlOrQuote | backslash) &^ word & tops
+	controlOrQuote, backslash := (eight^ones*2)-ones*'!', (eight^ones*'\\')-ones
+	return (controlOrQuote | backslash) &^ eight & tops
 }
 
 // plainPrefix passes over a string's ordinary bytes and short escapes. It may stop early.
 func plainPrefix(piece []byte) (count int) {
 	for count+32 <= len(piece) {
 		block := (*[32]byte)(piece[count:])
-		a, b := special(binary.LittleEndian.Uint64(block[:8])), special(binary.LittleEndian.Uint64(block[8:16]))
-		c, d := special(binary.LittleEndian.Uint64(block[16:24])), special(binary.LittleEndian.Uint64(block[24:]))
+		a, b := special(word(block[:8])), special(word(block[8:16]))
+		c, d := special(word(block[16:24])), special(word(block[24:]))
 		switch {
 		case a|b|c|d == 0:
 			count += 32
@@ -46,8 +48,16 @@ func plainPrefix(piece []byte) (count int) {
 // commonPrefix counts the bytes with which a and b both start.
 func commonPrefix(a, b []byte) (count int) {
 	size := min(len(a), len(b))
+	for ; count+32 <= size; count += 32 {
+		x, y := (*[32]byte)(a[count:]), (*[32]byte)(b[count:])
+		first, second := word(x[:8])^word(y[:8]), word(x[8:16])^word(y[8:16])
+		third, fourth := word(x[16:24])^word(y[16:24]), word(x[24:])^word(y[24:])
+		if first|second|third|fourth != 0 {
+			break
+		}
+	}
 	for ; count+8 <= size; count += 8 {
-		if differs := binary.LittleEndian.Uint64(a[count:count+8]) ^ binary.LittleEndian.Uint64(b[count:count+8]); differs != 0 {
+		if differs := word(a[count:count+8]) ^ word(b[count:count+8]); differs != 0 {
 			return count + bits.TrailingZeros64(differs)/8
 		}
 	}

@@ -48,15 +48,22 @@ func (s *Splitter) Write(piece []byte, sink Sink) {
 	}
 }
 
-// writeEvent reads as far as the next blank line, and reports whether it found one.
+// writeEvent reads no further than the next blank line, and reports whether it found one.
 func (s *Splitter) writeEvent(piece []byte, sink Sink) (read int, ended bool) {
+	// The usual event is one line of data, and takes few steps.
+	if s.atUsualStart(piece) {
+		read = len(usualStart) + sink.Repeat(piece[len(usualStart):])
+		if s.afterCR = false; read > len(usualStart) && len(piece) >= read+2 && piece[read] == '\n' && piece[read+1] == '\n' {
+			sink.EndEvent()
+			return read + 2, true
+		}
+		s.place, s.hasData = inValue, true
+	}
 	for read < len(piece) && !ended {
 		b := piece[read]
 		if b != '\r' && b != '\n' {
-			if s.afterCR = false; !s.hasData && s.place == inName && s.matched == 0 && hasUsualStart(piece[read:]) {
-				s.place, s.hasData, read = inValue, true, read+len(usualStart)
-				read += sink.Repeat(piece[read:])
-				continue
+			if s.afterCR = false; s.atUsualStart(piece[read:]) {
+				return read, false // The next call begins with it.
 			}
 			read += s.readLine(piece[read:], sink)
 			continue
@@ -71,8 +78,8 @@ func (s *Splitter) writeEvent(piece []byte, sink Sink) (read int, ended bool) {
 	return read, ended
 }
 
-func hasUsualStart(line []byte) bool {
-	return len(line) >= len(usualStart) && string(line[:len(usualStart)]) == usualStart
+func (s *Splitter) atUsualStart(line []byte) bool {
+	return !s.hasData && s.place == inName && s.matched == 0 && len(line) >= len(usualStart) && string(line[:len(usualStart)]) == usualStart
 }
 
 func (s *Splitter) atLineStart() bool { return s.place <= inName && s.matched == 0 }

@@ -45,7 +45,7 @@ func splitWhole(stream string) (events []string) {
 func FuzzSplitter(f *testing.F) {
 	for _, seed := range []string{
 		"data: a\n\ndata:b\r\ndata\r\ndata:  c\r\n\r\n", byteOrderMark + "data: a\r\r: data: b\n\ndat\nid: 1\ndata: c",
-		"\xef\xbbdata: a\n\n", "\n\ndatas: a\n\ndata", "data: " + strings.Repeat("long ", 200) + "\r\n\n",
+		"\ndata: a\n\ndata: a\n\nevent: x\ndata: a\n\ndata: ab\n\ndata: \n\ndata: a\ndata: a\n\n", "\xef\xbbdata: a\n\n", "\n\ndatas: a\n\ndata", "data: " + strings.Repeat("long ", 200) + "\r\n\n",
 	} {
 		for _, piece := range []uint16{0, 1, 6, 2000} {
 			f.Add(seed, piece)
