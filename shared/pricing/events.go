@@ -43,7 +43,7 @@ func (r *response) start(c *Call, headers [][2]string) {
 	if r.reading = c.rule.responseBody != nil && encoding != inflate.Unsupported; !r.reading {
 		return
 	}
-	if encoding != inflate.Identity {
+	if c.newScanner().SawRepeat = false; encoding != inflate.Identity {
 		r.inflater = inflate.NewStream(r, encoding)
 	}
 	var label string
@@ -130,7 +130,9 @@ func (r *response) EndDocument(scanner *jsonscan.Scanner) {
 	for _, index := range c.rule.responseBody.slots {
 		if scanner.Has(c.rule.slots[index].field) {
 			c.take(c.rule.responseBody, index, scanner)
-			r.reported = r.reported || slices.Contains(c.rule.reported, index)
+			if slices.Contains(c.rule.reported, index) {
+				r.reported, scanner.SawRepeat = true, false
+			}
 		}
 	}
 	c.takeAll(c.rule.event, scanner)
@@ -189,7 +191,11 @@ func (r *response) endBody() {
 		return
 	}
 	for _, index := range c.rule.responseBody.slots {
-		if value := &c.machine.Values[index]; r.reported && value.Kind == field.Unreadable {
+		switch value := &c.machine.Values[index]; {
+		case c.scanner.SawRepeat:
+			// The event that could not be read may have replaced an earlier total.
+			value.Reset(field.Unreadable)
+		case r.reported && value.Kind == field.Unreadable:
 			value.Reset(field.Missing)
 		}
 	}

@@ -56,6 +56,9 @@ func TestResponses(t *testing.T) {
 		{asEvents, "data: " + usage, "16"},
 		{asEvents, "data: " + usage + "\n\ndata: {\"usage\":{\"in\":1", "16"},
 		{asEvents, "data: {\"text\":\"\\n\\ndata: {\\\"usage\\\":{\\\"in\\\":1}}\"}\n\n", "70?"},
+		{asEvents, "data: " + usage + "\n\ndata: {\"usage\":{\"in\":90,\"in\":90}}\n\n", "70?"},
+		{"content-type: application/x-ndjson", usage + "\n{\"usage\":{\"in\":90,\"in\":90}}\n", "70?"},
+		{asEvents, "data: {\"usage\":{\"in\":90,\"in\":90}}\n\ndata: " + usage + "\n\n", "16"},
 		{asEvents, "database: " + usage + "\n\n", "70?"},
 	} {
 		for chunkBytes := 1; chunkBytes <= len(test.body)+1; chunkBytes++ {

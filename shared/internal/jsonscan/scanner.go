@@ -26,6 +26,8 @@ var (
 type Scanner struct {
 	// Visitor is needed only for a plan that has lists.
 	Visitor Visitor
+	// SawRepeat is set when a document fails for having a planned field twice. Only the caller clears it.
+	SawRepeat bool
 
 	plan   *Plan
 	values []field.Value

@@ -128,6 +128,7 @@ func (s *Scanner) matchKey() {
 		if n := &s.plan.nodes[child]; n.key != "" && n.key == string(s.key.Text) {
 			if s.values[child].Kind != field.Missing {
 				s.fail(errors.New("has " + n.name + " more than once"))
+				s.SawRepeat = true
 			}
 			s.member = child
 			return
